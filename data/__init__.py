@@ -1,0 +1,1 @@
+"""Presets and datasets, each value with its source."""

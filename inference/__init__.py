@@ -1,0 +1,1 @@
+"""Recover p_f, c_bg and a from fertilization experiments."""

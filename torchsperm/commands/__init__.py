@@ -1,0 +1,42 @@
+"""The command line. Each command imports torch inside its function, so `--help` is quick."""
+
+import logging
+import sys
+from typing import Annotated
+
+import typer
+
+from torchsperm.commands import console, presets
+from torchsperm.errors import InputError, SimulationError
+from torchsperm.version import VERSION
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+app.command()(presets.presets)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"torchsperm {VERSION}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    """Simulate sperm finding eggs in flowing sea water, and fit fertilization experiments."""
+
+
+def main() -> None:
+    """Run a command. A user's mistake exits with status 2, a failed run with 1; neither shows a traceback."""
+    logger = logging.getLogger("torchsperm")
+    logger.setLevel(logging.INFO)
+    logger.addHandler(console.NoteHandler())
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")  # a legacy code page has no α
+    try:
+        app(prog_name="torchsperm")
+    except (InputError, SimulationError, OSError) as error:
+        console.note(f"Error: {error}")
+        sys.exit(2 if isinstance(error, InputError) else 1)

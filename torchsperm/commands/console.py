@@ -1,0 +1,83 @@
+"""What commands print. Results go to stdout; progress, notes and warnings go to stderr."""
+
+import json
+import logging
+import math
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from torchsperm.io.safe_text import for_terminal
+
+_SECONDS_BETWEEN_LOG_LINES = 5
+
+
+def note(text: str) -> None:
+    """One message on stderr."""
+    print(for_terminal(text), file=sys.stderr, flush=True)
+
+
+def warn(warnings: Iterable[str]) -> None:
+    """Warnings on stderr."""
+    for warning in warnings:
+        note(f"Warning: {warning}")
+
+
+class NoteHandler(logging.Handler):
+    """Shows the library's log messages as notes."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        note(record.getMessage())
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """Aligned columns of plain text, never wrapped or cut."""
+    lines = [[for_terminal(cell).replace("\n", " ") for cell in row] for row in (header, *rows)]
+    widths = [max(len(cell) for cell in column) for column in zip(*lines, strict=True)]
+    lines.insert(1, ["-" * width for width in widths])
+    for line in lines:
+        print("  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip())
+
+
+def print_json(payload: dict[str, Any]) -> None:
+    """One strict JSON object: a number that is not finite becomes null."""
+    print(json.dumps(_finite(payload), indent=2, allow_nan=False))
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[float, str], None]]:
+    """Yield a function of (finished fraction, description): a bar in a terminal, an occasional line in a log."""
+    if not sys.stderr.isatty():
+        last_line = -math.inf
+
+        def log_line(fraction: float, description: str) -> None:
+            nonlocal last_line
+            if time.monotonic() - last_line >= _SECONDS_BETWEEN_LOG_LINES:
+                last_line = time.monotonic()
+                note(f"{fraction:4.0%} {description}")
+
+        yield log_line
+        return
+
+    from rich import progress
+    from rich.console import Console
+
+    columns = (
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TimeElapsedColumn(),
+        progress.TextColumn("{task.description}", markup=False),
+    )
+    with progress.Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task("starting", total=1.0)
+        yield lambda fraction, description: bar.update(task, completed=fraction, description=description)

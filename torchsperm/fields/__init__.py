@@ -1,0 +1,1 @@
+"""Attractant fields."""

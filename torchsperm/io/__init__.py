@@ -1,0 +1,1 @@
+"""Reading and writing files. The physics does not import this package."""

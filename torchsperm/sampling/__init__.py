@@ -1,0 +1,1 @@
+"""From single paths to the encounter probability and its error."""
