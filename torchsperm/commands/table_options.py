@@ -1,0 +1,80 @@
+"""The options of every command that reads a table. Name each argument as in `TABLE_KEYS`."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from torchsperm.errors import InputError
+
+if TYPE_CHECKING:
+    from torchsperm.tables import TableOptions
+
+Column = Annotated[
+    list[str] | None, Option(metavar="OURS=THEIRS", help="Say what a column holds, as in fertilized=suc or percent=Y.")
+]
+Where = Annotated[list[str] | None, Option(metavar="COLUMN=VALUE", help="Keep only the rows with this value.")]
+Unit = Annotated[list[str] | None, Option(metavar="OURS=UNIT", help="A column's unit, as in exposure_time=min.")]
+Sheet = Annotated[str | None, Option(metavar="NAME", help="The sheet of an xlsx workbook, by name or number.")]
+Encoding = Annotated[str | None, Option(metavar="NAME", help="The table's encoding, such as cp1252.")]
+Decimal = Annotated[str | None, Option(metavar=".|,", help="The table's decimal mark.")]
+Replicates = Annotated[int | None, Option(metavar="N", help="The replicates behind each SD, if no column says.")]
+WithChemotaxis = Annotated[list[str] | None, Option(metavar="SERIES", help="A series measured with chemotaxis.")]
+WithoutChemotaxis = Annotated[list[str] | None, Option(metavar="SERIES", help="A series measured without it.")]
+
+TABLE_KEYS = (
+    "column", "where", "unit", "sheet", "encoding", "decimal", "replicates", "with_chemotaxis", "without_chemotaxis",
+)  # fmt: skip
+
+
+def table_options(given: Mapping[str, Any], default_x: Any = None) -> "TableOptions":
+    """The table options among a command's flags or a config file's keys. Other keys are ignored."""
+    from torchsperm.tables import TableOptions
+
+    where: dict[str, list[str]] = {}
+    for name, value in _pairs(given, "where", "COLUMN=VALUE"):
+        where.setdefault(name, []).append(value)
+    return TableOptions(
+        columns=_one_each(given, "column", "OURS=THEIRS"),
+        where=where,
+        units=_one_each(given, "unit", "OURS=UNIT"),
+        sheet=_text(given.get("sheet")),
+        encoding=_text(given.get("encoding")),
+        decimal=_text(given.get("decimal")),
+        replicates=given.get("replicates"),
+        with_chemotaxis=_texts(given.get("with_chemotaxis")),
+        without_chemotaxis=_texts(given.get("without_chemotaxis")),
+        default_x=default_x,
+    )
+
+
+def _text(value: Any) -> str | None:
+    return None if value is None else str(value)
+
+
+def _texts(value: Any) -> tuple[str, ...]:
+    if value is None:
+        return ()
+    return tuple(map(str, value)) if isinstance(value, list | tuple) else (str(value),)
+
+
+def _pairs(given: Mapping[str, Any], key: str, form: str) -> list[tuple[str, str]]:
+    """From a list of NAME=VALUE, or from a config file's table of the same."""
+    value = given.get(key)
+    if isinstance(value, Mapping):
+        return [(name, text) for name, items in value.items() for text in _texts(items)]
+    pairs = []
+    for text in _texts(value):
+        name, equals, item = text.partition("=")
+        if not equals or not name.strip():
+            raise InputError(f"--{key} takes {form}, not {text!r}.")
+        pairs.append((name.strip(), item.strip()))
+    return pairs
+
+
+def _one_each(given: Mapping[str, Any], key: str, form: str) -> dict[str, str]:
+    chosen: dict[str, str] = {}
+    for name, value in _pairs(given, key, form):
+        if chosen.setdefault(name, value) != value:
+            raise InputError(f"--{key} gives {name} twice: {chosen[name]!r} and {value!r}.")
+    return chosen

@@ -1,0 +1,7 @@
+"""Read fertilization measurements from tables as people have them. Nothing here imports torch."""
+
+from torchsperm.tables.options import TableOptions
+from torchsperm.tables.read import read_table
+from torchsperm.tables.table import Table
+
+__all__ = ["Table", "TableOptions", "read_table"]

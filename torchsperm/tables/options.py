@@ -1,0 +1,31 @@
+"""What a user can say about a table that the file does not."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+
+@dataclass(frozen=True)
+class TableOptions:
+    """How to read a table. The defaults read any table whose headers explain themselves."""
+
+    columns: Mapping[str, str] = field(default_factory=dict)
+    """Our column name to the file's, as in {"fertilized": "suc"}. Digitized columns are called X and Y."""
+    where: Mapping[str, str | float | Sequence[str | float]] = field(default_factory=dict)
+    """Keep the rows in which each named column has the value, or one of the values."""
+    units: Mapping[str, str] = field(default_factory=dict)
+    """Our column name to its unit in the file, as in {"exposure_time": "min"}."""
+    sheet: str | None = None
+    """The sheet of a workbook, by name or by number from 1."""
+    encoding: str | None = None
+    """The encoding of a text file without a byte-order mark, such as cp1252."""
+    decimal: str | None = None
+    """The decimal mark, "." or ","."""
+    replicates: int | None = None
+    """The number of replicates behind every SD, if no column gives it."""
+    with_chemotaxis: Sequence[str] = ()
+    """The series that were measured with chemotaxis."""
+    without_chemotaxis: Sequence[str] = ()
+    """The series that were measured without chemotaxis."""
+    default_x: Literal["shear_rate", "dissipation"] | None = None
+    """What a digitized X column means if `columns` does not say."""
