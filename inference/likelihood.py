@@ -1,0 +1,74 @@
+"""How measured fertilization scatters around the model. `profile.py` fits any likelihood built from these.
+
+Counts and fractions share one measure of extra scatter, the overdispersion: the correlation between the fates of two
+eggs of one replicate. A replicate's own probability then has the variance overdispersion·p·(1 − p).
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+# Keeps one fertilized egg from having probability 0 where the model predicts none.
+_SMALLEST_PROBABILITY = 1e-9
+# Below this the beta-binomial is the binomial for any real count, and its log-gamma terms would lose their digits.
+_SMALLEST_OVERDISPERSION = 1e-8
+# Added to p·(1 − p): a fraction read off a figure scatters at 0 and 100 % too, by a fifth of its scatter at 50 %.
+_SPREAD_AT_THE_ENDS = 0.01
+
+
+def beta_shapes(probability: Tensor, overdispersion: Tensor | float) -> tuple[Tensor, Tensor]:
+    """The two shapes of the beta distribution of a replicate's own probability."""
+    p = probability.double().clamp(_SMALLEST_PROBABILITY, 1 - _SMALLEST_PROBABILITY)
+    concentration = 1 / torch.as_tensor(overdispersion, dtype=torch.float64).clamp(min=_SMALLEST_OVERDISPERSION) - 1
+    return p * concentration, (1 - p) * concentration
+
+
+def beta_binomial_log_prob(
+    fertilized: Tensor, total: Tensor, probability: Tensor, overdispersion: Tensor | float
+) -> Tensor:
+    """Log-probability of each count. `overdispersion` is the intra-class correlation, from 0 to below 1."""
+    k, n = fertilized.double(), total.double()
+    alpha, beta = beta_shapes(probability, overdispersion)
+    arrangements = torch.lgamma(n + 1) - torch.lgamma(k + 1) - torch.lgamma(n - k + 1)
+    return arrangements + _log_rising(alpha, k) + _log_rising(beta, n - k) - _log_rising(alpha + beta, n)
+
+
+def _log_rising(start: Tensor, steps: Tensor) -> Tensor:
+    return torch.lgamma(start + steps) - torch.lgamma(start)
+
+
+def count_variance(total: Tensor, probability: Tensor, overdispersion: Tensor | float) -> Tensor:
+    """Variance of fertilized/total under the beta-binomial."""
+    p = probability.clamp(_SMALLEST_PROBABILITY, 1 - _SMALLEST_PROBABILITY)
+    return p * (1 - p) * (1 + (total - 1) * overdispersion) / total
+
+
+def draw_counts(total: Tensor, probability: Tensor, overdispersion: Tensor | float, rng: np.random.Generator) -> Tensor:
+    """Beta-binomial numbers of fertilized eggs."""
+    alpha, beta = beta_shapes(probability, overdispersion)
+    return torch.as_tensor(rng.binomial(total.long().numpy(), rng.beta(alpha.numpy(), beta.numpy()))).double()
+
+
+def usable_errors(fraction_se: Tensor) -> Tensor:
+    """Standard errors with each unknown or zero one replaced by the median of the others, or by 0 if none is known."""
+    known = fraction_se > 0
+    return torch.where(known, fraction_se, fraction_se[known].quantile(0.5) if known.any() else 0.0)
+
+
+def fraction_variance(fraction_se: Tensor, probability: Tensor, overdispersion: Tensor | float) -> Tensor:
+    """Variance of a measured fraction: its stated error, plus the scatter that the error leaves out."""
+    return usable_errors(fraction_se) ** 2 + overdispersion * (probability * (1 - probability) + _SPREAD_AT_THE_ENDS)
+
+
+def fraction_log_prob(
+    fraction: Tensor, fraction_se: Tensor, probability: Tensor, overdispersion: Tensor | float
+) -> Tensor:
+    """Gaussian log-density of each fraction, which may lie a little outside [0, 1]. `fraction_se` is NaN if unknown."""
+    return normal_log_prob(fraction, probability, fraction_variance(fraction_se, probability, overdispersion))
+
+
+def normal_log_prob(value: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
+    """Gaussian log-density."""
+    return -0.5 * ((value - mean) ** 2 / variance + torch.log(2 * math.pi * variance))
