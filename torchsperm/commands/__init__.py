@@ -6,12 +6,13 @@ from typing import Annotated
 
 import typer
 
-from torchsperm.commands import console, presets
+from torchsperm.commands import console, datasets, presets
 from torchsperm.errors import InputError, SimulationError
 from torchsperm.version import VERSION
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command()(presets.presets)
+app.add_typer(datasets.app, name="datasets")
 
 
 def _show_version(wanted: bool) -> None:

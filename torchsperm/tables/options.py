@@ -4,13 +4,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
+from torchsperm.errors import InputError
+
 
 @dataclass(frozen=True)
 class TableOptions:
     """How to read a table. The defaults read any table whose headers explain themselves."""
 
     columns: Mapping[str, str] = field(default_factory=dict)
-    """Our column name to the file's, as in {"fertilized": "suc"}. Digitized columns are called X and Y."""
+    """Our column name to the file's, as in {"fertilized": "suc"}; to "" for none. Digitized ones are X and Y."""
     where: Mapping[str, str | float | Sequence[str | float]] = field(default_factory=dict)
     """Keep the rows in which each named column has the value, or one of the values."""
     units: Mapping[str, str] = field(default_factory=dict)
@@ -29,3 +31,7 @@ class TableOptions:
     """The series that were measured without chemotaxis."""
     default_x: Literal["shear_rate", "dissipation"] | None = None
     """What a digitized X column means if `columns` does not say."""
+
+    def __post_init__(self) -> None:
+        if self.replicates is not None and not (isinstance(self.replicates, int) and 2 <= self.replicates <= 10**9):
+            raise InputError(f"replicates must be a whole number from 2, not {self.replicates!r}.")

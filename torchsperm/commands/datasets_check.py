@@ -1,0 +1,62 @@
+"""`torchsperm datasets check`"""
+
+import math
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from torchsperm.commands import console, options
+from torchsperm.commands import table_options as table
+
+_ROWS_SHOWN = 40
+
+
+def check(
+    ctx: typer.Context,
+    file: Annotated[Path, typer.Argument(help="A CSV, TSV or xlsx table, or a WebPlotDigitizer export.")],
+    column: table.Column = None,
+    where: table.Where = None,
+    unit: table.Unit = None,
+    sheet: table.Sheet = None,
+    encoding: table.Encoding = None,
+    decimal: table.Decimal = None,
+    replicates: table.Replicates = None,
+    with_chemotaxis: table.WithChemotaxis = None,
+    without_chemotaxis: table.WithoutChemotaxis = None,
+    json: options.Json = False,
+) -> None:
+    """Show how a table is read, without fitting it."""
+    from torchsperm.tables import read_table
+    from torchsperm.tables.units import OUR_UNITS
+
+    read = read_table(file, table.table_options(ctx.params))
+    data_kind = "synthetic" if read.synthetic else "user"
+    units = {name: OUR_UNITS[name] for name in read.rows if OUR_UNITS.get(name)}
+    console.warn(read.warnings)
+    if json:
+        console.print_json(
+            {
+                "rows": read.rows.to_dict("records"),
+                "units": units,
+                "data_kind": data_kind,
+                "sha256": read.sha256,
+                "notes": read.notes,
+                "warnings": read.warnings,
+            }
+        )
+        return
+    print(*read.notes, sep="\n", end="\n\n")
+    header = [f"{name} ({units[name]})" if name in units else name for name in read.rows]
+    shown = read.rows.head(_ROWS_SHOWN).to_dict("records")
+    console.print_table(header, ([_shown(value) for value in row.values()] for row in shown))
+    rest = f" The first {_ROWS_SHOWN} are shown; --json lists all." if len(read.rows) > _ROWS_SHOWN else ""
+    print(f"\nMeasurements: {len(read.rows)}{', synthetic' if read.synthetic else ''}.{rest}")
+
+
+def _shown(value: object) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return "unknown" if math.isnan(value) else f"{value:.6g}"
+    return str(value)
