@@ -72,8 +72,9 @@ def assign_columns(layout: Layout, options: TableOptions, report: Report) -> dic
     for ours, index in chosen.items():
         if twin := next((other for other in chosen if other != ours and chosen[other] == index), None):
             raise InputError(f"--column gives column {column_title(headers, index)} as both {ours} and {twin}.")
-    if layout.digitized:
-        _complete_digitized(chosen, options, report)
+    axes = {header.casefold(): index for index, header in enumerate(headers)}
+    if "x" in axes and (layout.digitized or axes.get("y") in chosen.values()):
+        _complete_digitized(chosen, axes["x"], axes["y"], options, report)
 
     candidates = {ours: [index] for ours, index in chosen.items()}
     for index, header in enumerate(headers):
@@ -102,15 +103,15 @@ def _overview(headers: list[str]) -> str:
     return f"The columns are {listed((quoted(header) for header in headers if header), 40)}."
 
 
-def _complete_digitized(chosen: dict[str, int], options: TableOptions, report: Report) -> None:
+def _complete_digitized(chosen: dict[str, int], x: int, y: int, options: TableOptions, report: Report) -> None:
     advice = []
-    if 0 not in chosen.values():
-        if options.default_x:
-            chosen[options.default_x] = 0
+    if x not in chosen.values():
+        if options.default_x and options.default_x not in chosen:
+            chosen[options.default_x] = x
             report.notes.append(f"X is taken as {options.default_x}, as in the dataset.")
         else:
             advice.append("what X is, with --column shear_rate=X (or dissipation, sperm_density, sperm_per_egg)")
-    if 1 not in chosen.values():
+    if y not in chosen.values():
         advice.append("whether Y is a percentage or a fraction, with --column percent=Y or --column fraction=Y")
     if advice:
         raise InputError(f"Digitized points do not name their axes. Say {', and '.join(advice)}.")

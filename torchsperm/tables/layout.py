@@ -30,7 +30,8 @@ def find_layout(grid: Grid, user_names: Iterable[str]) -> Layout:
     """`user_names` are headers that the user has mentioned, which help to find the header row."""
     if not grid.rows:
         raise InputError("The table is empty.")
-    start = _header_position(grid.rows[:_ROWS_SEARCHED], {squeezed(name) for name in user_names})
+    mentioned = {squeezed(name) for name in user_names}
+    start = _header_position(grid.rows[:_ROWS_SEARCHED], mentioned)
     above, first, below = grid.rows[:start], grid.rows[start], grid.rows[start + 1 :]
     titles = [" ".join(map(label, row.filled())) for row in above]
     grid.report.warn_rows((row.line for row in above if _is_data(row)), "Left out {rows} of numbers above the header.")
@@ -39,7 +40,7 @@ def find_layout(grid: Grid, user_names: Iterable[str]) -> Layout:
     if is_xy_row(first):
         grid.report.notes.append(f"Digitized series, with X and Y in row {first.line}.")
         return Layout(*stack_series(above[-1] if above else None, first, below), titles, digitized=True)
-    if _is_data(first) and not any(recognize(label(cell)) for cell in first.filled()):
+    if _may_be_data(first) and not _known_names(first, mentioned):
         width = max(index for row in (first, *below) for index, cell in enumerate(row.cells) if cell != "") + 1
         grid.report.notes.append("No header." + " The two columns are called X and Y." * (width == 2))
         return Layout(["X", "Y"] if width == 2 else [""] * width, [first, *below], titles, digitized=width == 2)
@@ -81,9 +82,14 @@ def _header_position(rows: list[Row], user_names: set[str]) -> int:
     if first_data is None:
         return 0
     # A lone known name may be a remark such as "Exposure time, 120" or a label, so position decides.
-    previous = rows[first_data - 1]
-    is_header = first_data > 0 and len(previous.filled()) > 1 and not _count_numbers(previous)
-    return first_data - 1 if is_header and not all(map(is_missing, previous.cells)) else first_data
+    while first_data > 0 and _may_be_data(rows[first_data - 1]):
+        first_data -= 1
+    return first_data - 1 if first_data > 0 and len(rows[first_data - 1].filled()) > 1 else first_data
+
+
+def _may_be_data(row: Row) -> bool:
+    """True also for a row of data with a gap or a typo, which must not pass for a title."""
+    return len(row.cells) > 1 and (_count_numbers(row) > 0 or all(map(is_missing, row.cells)))
 
 
 def _check_widths(header: Row, rows: list[Row]) -> None:

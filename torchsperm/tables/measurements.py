@@ -93,5 +93,5 @@ def _complete_rows(
         report.warn_rows(lines[complete & (values["total"] == 0)], "Left out {rows} with a total of 0 eggs.")
         complete &= values["total"] != 0
     if not complete.any():
-        raise InputError(f"No row is complete. {' '.join(report.warnings)}")
+        raise InputError("No row has all the values that are needed.")
     return complete

@@ -39,6 +39,7 @@ def read_table(source: str | Path | pd.DataFrame, options: TableOptions | None =
         layout = frame_layout(source)
         return _interpret(layout, options, Report(), source.to_csv().encode(errors="replace"), point_is_usual=True)
     content = read_bytes(Path(source), MAX_FILE_BYTES, ADVICE)
+    grid = Grid([])
     try:
         if is_workbook(content):
             grid = _only_table(read_workbook(content, options.sheet), options)
@@ -49,7 +50,9 @@ def read_table(source: str | Path | pd.DataFrame, options: TableOptions | None =
         layout = find_layout(grid, _mentioned_headers(options))
         return _interpret(layout, options, grid.report, content, point_is_usual=grid.separator == ",")
     except InputError as error:
-        raise InputError(f"{source}: {error}") from error
+        # A guessed encoding or a skipped row may be the real cause.
+        context = "".join(f"\nNote: {warning}" for warning in grid.report.warnings)
+        raise InputError(f"{source}: {error}{context}") from error
 
 
 def _mentioned_headers(options: TableOptions) -> list[str]:
