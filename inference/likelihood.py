@@ -72,3 +72,8 @@ def fraction_log_prob(
 def normal_log_prob(value: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
     """Gaussian log-density."""
     return -0.5 * ((value - mean) ** 2 / variance + torch.log(2 * math.pi * variance))
+
+
+def draw_normal(mean: Tensor, variance: Tensor, rng: np.random.Generator) -> Tensor:
+    """Gaussian values of the shape of `mean`."""
+    return mean + variance.sqrt() * torch.as_tensor(rng.standard_normal(tuple(mean.shape)))

@@ -6,11 +6,14 @@ from typing import Annotated
 
 import typer
 
-from torchsperm.commands import console, datasets, kinetics, presets
+from torchsperm.commands import calibrate, console, datasets, infer, kinetics, presets, synthesize
 from torchsperm.errors import InputError, SimulationError
 from torchsperm.version import VERSION
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+app.command()(infer.infer)
+app.command()(calibrate.calibrate)
+app.command()(synthesize.synthesize)
 app.command()(kinetics.kinetics)
 app.command()(presets.presets)
 app.add_typer(datasets.app, name="datasets")

@@ -1,0 +1,142 @@
+"""Simulate a response surface, check it by direct runs between its nodes, and refine it where they disagree."""
+
+import dataclasses
+import itertools
+import math
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+import torchsperm
+from torchsperm.inference.interpolation import Axis
+from torchsperm.inference.surface import AXES, Check, Sheet, Surface, from_log_hazard, log_hazard
+from torchsperm.inference.surface_plan import MOST_NODES, Plan, count_nodes
+from torchsperm.sampling.settings import Execution, Sampling
+from torchsperm.scenario import Scenario
+
+_REFINEMENTS = 2
+_MOST_SCORE = 3.0
+# A miss by less than this fraction of the sheet's largest P is harmless, however precisely it is measured.
+_HARMLESS_MISS = 0.01
+
+_Point = tuple[bool, tuple[float, ...]]
+
+
+def simulate_surface(scenario: Scenario, plan: Plan, sampling: Sampling, execution: Execution) -> Surface:
+    """The surface of `scenario` on the nodes of `plan`, with a node added wherever a check fails."""
+    runs = _Runs(scenario, sampling, execution)
+    probes: dict[tuple[bool, int, float, float], _Point] = {}
+    for refinement in range(_REFINEMENTS + 1):
+        runs.ensure(_nodes(plan), "refining the response surface" if refinement else "simulating the response surface")
+        sheets = {steers: runs.sheet(steers, axes) for steers, axes in plan.items()}
+        stretches = [
+            (steers, k, low, high)
+            for steers, axes in plan.items()
+            for k, axis in enumerate(axes)
+            for low, high in itertools.pairwise(axis.nodes)
+        ]
+        probes = {key: probes.get(key) or _probe(sheets[key[0]], *key[1:]) for key in stretches}
+        runs.ensure(probes.values(), "checking the response surface")
+        checks = [_compare(sheets[steers], k, point[1], runs) for (steers, k, _, _), point in probes.items()]
+        finer = {steers: _refined(steers, axes, checks) for steers, axes in plan.items()}
+        if finer == plan or count_nodes(finer) > MOST_NODES:
+            break
+        plan = finer
+
+    warnings = distinct_warnings(runs.results.values())
+    if failed := [str(check) for check in checks if not check.passed]:
+        warnings.append(
+            f"The response surface changes faster than its nodes can follow, even after refining: {'; '.join(failed)}. "
+            "The intervals leave out this error, so do not trust a fit that depends on those values."
+        )
+    return Surface(tuple(sheets.values()), tuple(checks), tuple(warnings))
+
+
+def distinct_warnings(encounters: Iterable[Any]) -> list[str]:
+    """The simulator's warnings. Of those that differ only in their numbers, the one at the highest shear rate."""
+    by_wording: dict[str, str] = {}
+    for encounter in sorted(encounters, key=lambda encounter: encounter.scenario.shear_rate):
+        for warning in encounter.warnings:
+            by_wording[re.sub(r"\d[\d.,]*(e[-+]?\d+)?", "#", warning)] = warning
+    return list(by_wording.values())
+
+
+def derived_seed(seed: int, *purpose: int) -> int:
+    """A seed whose random numbers are independent of those of `seed` itself and of any other `purpose`."""
+    return int(np.random.SeedSequence(seed, spawn_key=purpose).generate_state(1)[0])
+
+
+class _Runs:
+    """Every condition simulated so far."""
+
+    def __init__(self, scenario: Scenario, sampling: Sampling, execution: Execution) -> None:
+        self.scenario, self.sampling, self.execution = scenario, sampling, execution
+        self.results: dict[_Point, Any] = {}
+        self.calls = 0
+
+    def ensure(self, points: Iterable[_Point], description: str) -> None:
+        missing = [point for point in points if point not in self.results]
+        if not missing:
+            return
+        self.calls += 1
+        scenarios = [self.scenario.replace(chemotaxis=on, **dict(zip(AXES, at, strict=True))) for on, at in missing]
+        sampling = dataclasses.replace(
+            self.sampling, seed=derived_seed(self.sampling.seed, self.calls), common_random_numbers=False
+        )
+        report, folder = self.execution.progress, self.execution.checkpoints
+        execution = dataclasses.replace(
+            self.execution,
+            progress=report and (lambda done, _: report(done, f"{description} ({len(missing)} conditions)")),
+            checkpoints=None if folder is None else Path(folder) / f"surface-{self.calls}",
+        )
+        self.results.update(zip(missing, torchsperm.simulate(scenarios, sampling, execution), strict=True))
+
+    def node(self, point: _Point) -> tuple[float, float]:
+        """The log hazard and its standard error."""
+        run = self.results[point]
+        # With no hit, or no miss, there is only a 95 % limit. Half an event with an error of one e-folding spans it.
+        if run.p <= 0:
+            return log_hazard(min(run.high, 1) / 7), 1.0
+        if run.p >= 1:
+            missed = max(1 - run.low, 1e-12) / 7
+            return log_hazard(1 - missed), -1 / math.log(missed)
+        return log_hazard(run.p), min(run.se / ((run.p - 1) * math.log1p(-run.p)), 1.0)
+
+    def sheet(self, steers: bool, axes: tuple[Axis, ...]) -> Sheet:
+        pairs = torch.tensor([self.node(point) for point in _nodes({steers: axes})], dtype=torch.float64)
+        values, errors = pairs.T.reshape(2, *(len(axis.nodes) for axis in axes))
+        return Sheet(steers, axes, values, errors)
+
+
+def _nodes(plan: Plan) -> list[_Point]:
+    return [(steers, at) for steers, axes in plan.items() for at in itertools.product(*(a.nodes for a in axes))]
+
+
+def _probe(sheet: Sheet, k: int, low: float, high: float) -> _Point:
+    """The middle of a stretch of axis `k`, on the grid line along which P changes most there."""
+    first = sheet.axes[k].nodes.index(low)
+    change = from_log_hazard(sheet.values).narrow(k, first, 2).diff(dim=k).abs()
+    line = np.unravel_index(int(change.argmax()), change.shape)
+    at = [axis.nodes[index] for axis, index in zip(sheet.axes, line, strict=True)]
+    at[k] = sheet.axes[k].between(low, high)[0]
+    return sheet.steers, tuple(at)
+
+
+def _compare(sheet: Sheet, k: int, at: tuple[float, ...], runs: _Runs) -> Check:
+    along = [axis.weights(torch.tensor(x, dtype=torch.float64)) for axis, x in zip(sheet.axes, at, strict=True)]
+    weights = torch.einsum("i,j,k,l->ijkl", *along)
+    predicted = (weights * sheet.values).sum()
+    value, error = runs.node((sheet.steers, at))
+    score = (value - predicted.item()) / max(math.hypot(error, (weights * sheet.errors).norm().item()), 1e-12)
+    run, interpolated = runs.results[sheet.steers, at], from_log_hazard(predicted).item()
+    harmless = abs(run.p - interpolated) < _HARMLESS_MISS * from_log_hazard(sheet.values.max()).item()
+    return Check(sheet.steers, AXES[k], at, run.p, run.se, interpolated, score, abs(score) <= _MOST_SCORE or harmless)
+
+
+def _refined(steers: bool, axes: tuple[Axis, ...], checks: list[Check]) -> tuple[Axis, ...]:
+    failed = [check for check in checks if check.steers == steers and not check.passed]
+    return tuple(axis.with_nodes([c.point[k] for c in failed if c.axis == axis.name]) for k, axis in enumerate(axes))

@@ -1,0 +1,106 @@
+"""Synthetic experiments, from direct runs of the simulator. They share no error with any response surface."""
+
+import dataclasses
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import torch
+
+import torchsperm
+from torchsperm.errors import InputError
+from torchsperm.inference.likelihood import draw_counts
+from torchsperm.inference.measurements import MOST_ROWS
+from torchsperm.inference.model import SURFACE_SAMPLING
+from torchsperm.inference.surface_runs import distinct_warnings
+from torchsperm.kinetics import fertilization_probability
+from torchsperm.parameters import parse_value
+from torchsperm.sampling.settings import Execution, Sampling
+from torchsperm.scenario import Scenario, shear_from_dissipation
+
+_MOST_EGGS = 10**7
+
+
+@dataclass(frozen=True, eq=False)
+class SyntheticExperiment:
+    """`table` has the counts, ready for `Experiment.from_table`; `truth` has the probabilities behind them."""
+
+    table: pd.DataFrame
+    truth: pd.DataFrame
+    warnings: list[str]
+
+
+def design_conditions(
+    scenario: Scenario,
+    shear: Sequence[float] | None,
+    dissipation: Sequence[float] | None,
+    control: bool,
+    replicates: int,
+    eggs: int,
+    overdispersion: float,
+) -> tuple[pd.DataFrame, list[Scenario]]:
+    """Check a design. Returns its conditions as table columns and as scenarios."""
+    name, given = ("shear_rate", shear) if dissipation is None else ("dissipation", dissipation)
+    if given is None or len(given) == 0 or not (shear is None or dissipation is None):
+        raise InputError("Give either shear rates or dissipation rates.")
+    if scenario.sperm_density is None:
+        raise InputError("An experiment needs a sperm density: --set sperm_density=.")
+    series = [True, False] if control and scenario.chemotaxis else [scenario.chemotaxis]
+    columns = pd.DataFrame([{name: parse_value(name, flow), "chemotaxis": on} for on in series for flow in given])
+    for label, count, most in (("replicates", replicates, MOST_ROWS // len(columns)), ("eggs", eggs, _MOST_EGGS)):
+        if not isinstance(count, numbers.Integral) or not 1 <= count <= most:
+            raise InputError(f"{label} must be a whole number from 1 to {most}, not {count!r}.")
+    if not isinstance(overdispersion, numbers.Real) or not 0 <= float(overdispersion) < 1:
+        raise InputError(f"overdispersion must be from 0 to below 1, not {overdispersion!r}.")
+    rates = columns[name]
+    if dissipation is not None:
+        rates = shear_from_dissipation(rates, scenario.a, scenario.viscosity)
+    pairs = zip(rates.tolist(), columns["chemotaxis"].tolist(), strict=True)
+    return columns, [scenario.replace(shear_rate=rate, chemotaxis=on) for rate, on in pairs]
+
+
+def synthesize(
+    scenario: Scenario,
+    shear: Sequence[float] | None = None,
+    dissipation: Sequence[float] | None = None,
+    *,
+    control: bool = True,
+    replicates: int = 3,
+    eggs: int = 100,
+    overdispersion: float = 0.01,
+    sampling: Sampling = SURFACE_SAMPLING,
+    execution: Execution | None = None,
+) -> SyntheticExperiment:
+    """Counts of fertilized eggs at the p_f, c_bg and a of `scenario`.
+
+    Args:
+        shear, dissipation: the flows, in 1/s or in m²/s³.
+        control: add a series without chemotaxis, if `scenario` has chemotaxis.
+        replicates, eggs: the rows for each condition, and the eggs counted in each.
+        overdispersion: the intra-class correlation; 0 is binomial.
+        sampling: its seed also draws the counts.
+    """
+    columns, scenarios = design_conditions(scenario, shear, dissipation, control, replicates, eggs, overdispersion)
+    runs = torchsperm.simulate(
+        scenarios, dataclasses.replace(sampling, common_random_numbers=False), execution or Execution()
+    )
+    p = torch.tensor([run.p for run in runs], dtype=torch.float64, requires_grad=True)
+    se = np.array([run.se for run in runs])
+    with torch.enable_grad():
+        p_fert = fertilization_probability(p, scenario.p_f, (scenario.sperm_density or 0) / scenario.egg_density)
+        (slope,) = torch.autograd.grad(p_fert.sum(), p)
+    truth = columns.assign(
+        p_encounter=p.detach().numpy(),
+        p_encounter_se=se,
+        p_fertilization=p_fert.detach().numpy(),
+        p_fertilization_se=slope.numpy() * se,
+        data_kind="synthetic",
+    )
+    rng = np.random.default_rng(sampling.seed)
+    counts = draw_counts(torch.tensor(eggs), p_fert.detach().repeat_interleave(replicates), overdispersion, rng)
+    protocol = {name: getattr(scenario, name) for name in ("sperm_density", "egg_density", "exposure_time")}
+    table = columns.loc[columns.index.repeat(replicates)].reset_index(drop=True)
+    table = table.assign(fertilized=counts.long().numpy(), total=eggs, **protocol, data_kind="synthetic")
+    return SyntheticExperiment(table, truth, distinct_warnings(runs))

@@ -1,0 +1,89 @@
+"""An analytic stand-in for the simulator, so that the statistics can be tested against a known surface."""
+
+import math
+import sys
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import torchsperm
+from torchsperm.commands import main
+
+
+class StandIn:
+    """Shaped like the simulator's results, with Gaussian errors of the requested size. The formulas are made up."""
+
+    def __init__(self):
+        self.calls = []
+        self.bump = lambda scenario: 1.0
+
+    def probability(self, s):
+        rate = math.pi * s.egg_radius**2 * s.net_speed / s.water_volume
+        spin = s.shear_rate * s.egg_radius / s.net_speed
+        if s.corotation:  # collapses, then recovers
+            rate *= 1 / (1 + (spin / 11) ** 3) + 0.17 / (1 + (90 / max(spin, 1e-9)) ** 2)
+        else:
+            rate *= 0.55 + 0.45 / (1 + (spin / 10) ** 2)
+        if s.steers:
+            rate *= 1 + 9 / (1 + s.baseline**0.9) / math.hypot(1, s.shear_rate / 0.5)
+        return -math.expm1(-rate * s.exposure_time * self.bump(s))
+
+    def __call__(self, scenarios, sampling, execution):
+        self.calls.append(SimpleNamespace(scenarios=scenarios, sampling=sampling, execution=execution))
+        rng = np.random.default_rng(sampling.seed)
+        runs = []
+        for scenario in scenarios:
+            exact = self.probability(scenario)
+            se = sampling.rel_error * exact * (1 - exact)
+            p = exact + se * rng.standard_normal()
+            warnings = [f"Re = {scenario.reynolds_number:.2f} is above 1."] * (scenario.reynolds_number > 1)
+            limits = {"low": p - 1.96 * se, "high": max(p + 1.96 * se, 1e-3)}
+            runs.append(SimpleNamespace(scenario=scenario, p=p, se=se, converged=True, warnings=warnings, **limits))
+        return runs
+
+    def counts(self, scenario, seed=0, eggs=100, replicates=3, **columns):
+        """Binomial counts at every combination of `columns`, from the formula and from nothing under test."""
+        rows = pd.MultiIndex.from_product([*columns.values(), range(replicates)], names=[*columns, "replicate"])
+        rows = rows.to_frame(index=False).drop(columns="replicate")
+        p = []
+        for row in rows.to_dict("records"):
+            if "dissipation" in row:
+                row["shear_rate"] = scenario.a * math.sqrt(row.pop("dissipation") / scenario.viscosity)
+            s = scenario.replace(**row)
+            p.append(1 - math.exp(-s.p_f * self.probability(s) * s.sperm_density / s.egg_density))
+        return rows.assign(fertilized=np.random.default_rng(seed).binomial(eggs, p), total=eggs)
+
+
+@pytest.fixture
+def simulator(monkeypatch, tmp_path):
+    stand_in = StandIn()
+    monkeypatch.setitem(vars(torchsperm), "simulate", stand_in)
+    monkeypatch.setenv("TORCHSPERM_CACHE", str(tmp_path / "cache"))  # its surfaces must not meet the real ones
+    return stand_in
+
+
+@pytest.fixture
+def abalone():
+    return torchsperm.preset("abalone", corotation=False)
+
+
+@pytest.fixture
+def counts(simulator, abalone):
+    return simulator.counts(abalone, chemotaxis=[True, False], shear_rate=[0, 0.1, 1, 4, 10])
+
+
+@pytest.fixture
+def cli(monkeypatch, capsys, tmp_path):
+    """Run a command in an empty working directory. Returns the exit status, stdout and stderr."""
+    (tmp_path / "cwd").mkdir()
+    monkeypatch.chdir(tmp_path / "cwd")
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["torchsperm", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return stop.value.code, *capsys.readouterr()
+
+    return run

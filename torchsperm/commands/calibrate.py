@@ -1,0 +1,99 @@
+"""`torchsperm calibrate`"""
+
+import json as json_text
+from typing import Annotated
+
+import typer
+
+from torchsperm.commands import console, fit_request, options
+from torchsperm.commands import table_options as table
+from torchsperm.io.files import new_run_folder, write_text
+from torchsperm.io.record import write_record
+
+
+def calibrate(
+    ctx: typer.Context,
+    dataset: fit_request.Dataset = None,
+    data: fit_request.Data = None,
+    preset: options.Preset = None,
+    experiments: Annotated[int | None, typer.Option(help="Synthetic experiments to fit. Default 1000.")] = None,
+    compared: Annotated[int | None, typer.Option(help="How many are also fitted exactly. Default 20.")] = None,
+    fit: fit_request.Fit = None,
+    prior: fit_request.Prior = None,
+    assignments: options.Set = None,
+    config: options.Config = None,
+    chemotaxis: options.Chemotaxis = None,
+    corotation: options.Corotation = None,
+    field: options.Field = None,
+    evolving_field: options.EvolvingField = None,
+    flow: options.Flow = None,
+    scheme: options.Scheme = None,
+    swimmer: options.Swimmer = None,
+    reentry: options.Reentry = None,
+    rel_error: options.RelError = None,
+    cells: options.Cells = None,
+    max_cells: options.MaxCells = None,
+    max_shear: fit_request.MaxShear = None,
+    simulations: fit_request.Simulations = None,
+    column: table.Column = None,
+    where: table.Where = None,
+    unit: table.Unit = None,
+    sheet: table.Sheet = None,
+    encoding: table.Encoding = None,
+    decimal: table.Decimal = None,
+    replicates: table.Replicates = None,
+    with_chemotaxis: table.WithChemotaxis = None,
+    without_chemotaxis: table.WithoutChemotaxis = None,
+    seed: options.Seed = None,
+    surface_seed: fit_request.SurfaceSeed = None,
+    device: options.Device = None,
+    scheduler: options.Scheduler = None,
+    out: options.Out = None,
+    json: options.Json = False,
+) -> None:
+    """Test the intervals of `infer --method sbi` on synthetic experiments with the design of your data."""
+    request = fit_request.resolve_fit(ctx.params, ("experiments", "compared", "method"))
+    prepared = fit_request.prepare(request, "sbi")
+
+    from torchsperm.inference import calibration
+    from torchsperm.inference.plots import plot_calibration
+    from torchsperm.io.figures import save_figure
+    from torchsperm.io.safe_text import write_csv
+
+    count = request.given.get("experiments", calibration.EXPERIMENTS)
+    calibration.check_sizes(count, 0)
+    sizes = {"experiments": count, "compared": request.given.get("compared", min(calibration.COMPARED, count))}
+    calibration.check_sizes(**sizes)
+    folder = new_run_folder(out, "calibrate")
+    write_record(folder, "calibrate", prepared.record | sizes | {"method": "sbi"})
+    with console.progress_bar() as progress:
+        execution = request.execution(scheduler, progress)
+        found = calibration.calibrate(prepared.experiment, execution=execution, **sizes, **prepared.arguments)
+
+    coverage, classifier = found.coverage(), found.classifier()
+    summary = {
+        "parameters": coverage.set_index("parameter").to_dict("index"),
+        "classifier": classifier,
+        "data_kind": "synthetic",
+        "warnings": found.warnings,
+    }
+    write_csv(folder / "recovery.csv", found.recovery)
+    write_text(folder / "calibration.json", json_text.dumps(summary | {"accuracies": found.accuracies}, indent=1))
+    save_figure(plot_calibration(found), folder / "calibration.png")
+    console.warn(found.warnings)
+    if json:
+        console.print_json(summary | {"out": str(folder)})
+        return
+    print(f"{count} synthetic experiments, drawn from the priors.")
+    rows = [
+        (row.parameter, f"{100 * row.coverage:.1f} ± {100 * row.coverage_se:.1f} %", f"{row.uniform_ranks_p_value:.2g}")
+        for row in coverage.itertuples()
+    ]
+    console.print_table(("parameter", "coverage of the 90 % interval", "p-value of uniform ranks"), rows)
+    if found.accuracies:
+        error = "" if classifier["accuracy_se"] is None else f" ± {classifier['accuracy_se']:.3f}"
+        print(
+            f"A classifier tells neural from exact samples with accuracy {classifier['accuracy']:.3f}{error} (largest "
+            f"of {classifier['experiments']} experiments: {classifier['largest_accuracy']:.3f}; chance is 0.5)."
+        )
+    console.note(f"Results are in {folder}")
