@@ -5,25 +5,34 @@ from typing import TYPE_CHECKING, Any
 
 from torchsperm.errors import InputError, SimulationError
 from torchsperm.presets import preset
+from torchsperm.sampling.settings import Execution, Sampling
 from torchsperm.scenario import Scenario, shear_from_dissipation
 from torchsperm.version import VERSION as __version__
 
 if TYPE_CHECKING:
     from torchsperm.kinetics import fertilization_probability
+    from torchsperm.sampling.encounter import Encounter
+    from torchsperm.sampling.simulate import simulate
 
 # These load on first use, so that `torchsperm --help` does not import torch.
 _LAZY = {
+    "Encounter": "sampling.encounter",
+    "simulate": "sampling.simulate",
     "fertilization_probability": "kinetics",
 }
 
 __all__ = [
+    "Encounter",
+    "Execution",
     "InputError",
+    "Sampling",
     "Scenario",
     "SimulationError",
     "__version__",
     "fertilization_probability",
     "preset",
     "shear_from_dissipation",
+    "simulate",
 ]
 
 

@@ -23,6 +23,8 @@ CHOICES = {
     "reentry": ("uniform", "jeffery"),
 }
 SWITCHES = ("chemotaxis", "corotation", "evolving_field")
+# Numbers without a unit that set the numerics or the unsteady flow, and their ranges.
+DIALS = {"step_scale": (0.01, 4), "field_resolution": (0.25, 3), "axis_diffusion": (0, 10), "flow_seed": (0, 2**31)}
 # Spheres fill at most this fraction of space.
 DENSEST_PACKING = math.pi / math.sqrt(18)
 
@@ -54,6 +56,8 @@ class Scenario:
         field: 'auto', 'tracer', 'point-source', or a function (x, y, z, t) -> nM of tensors.
         evolving_field: whether the plume grows while sperm swim. Otherwise it is fixed at its shape at t_max.
         flow: 'steady', 'unsteady', or a function (x, y, z, t, shear_rate) -> (u_x, u_y, u_z) in µm/s.
+        axis_diffusion: rotational diffusion of the unsteady flow's axes, in units of α.
+        flow_seed: selects one realisation of the unsteady flow.
         scheme: 'accurate' or 'paper'.
         swimmer: 'helical', or 'ballistic': straight at the helix's net speed, and blind to the attractant.
         reentry: directions at r_max, 'uniform' or weighted by the density of 'jeffery' orbits.
@@ -83,6 +87,8 @@ class Scenario:
     field: str | Callable[..., Any] = "auto"
     evolving_field: bool = False
     flow: str | Callable[..., Any] = "steady"
+    axis_diffusion: float = math.pi
+    flow_seed: int = 0
     scheme: str = "accurate"
     swimmer: str = "helical"
     reentry: str = "uniform"
@@ -100,11 +106,13 @@ class Scenario:
         for name in SWITCHES:
             if not isinstance(getattr(self, name), bool):
                 raise InputError(f"{name} must be true or false, not {getattr(self, name)!r}.")
-        for name, low, high in (("step_scale", 0.01, 4), ("field_resolution", 0.25, 3)):
+        for name, (low, high) in DIALS.items():
             value = getattr(self, name)
             if isinstance(value, bool) or not isinstance(value, int | float) or not low <= value <= high:
                 raise InputError(f"{name} must be a number from {low} to {high}, not {value!r}.")
-            object.__setattr__(self, name, float(value))
+            if name == "flow_seed" and value % 1:
+                raise InputError(f"flow_seed must be a whole number, not {value!r}.")
+            object.__setattr__(self, name, int(value) if name == "flow_seed" else float(value))
         if self.egg_radius > self.r_max * DENSEST_PACKING ** (1 / 3):
             raise InputError(
                 f"The eggs are too dense to fit: egg_density = {self.egg_density:g}/ml leaves each a sphere of radius "
@@ -176,6 +184,16 @@ class Scenario:
     def reynolds_number(self) -> float:
         """α·r_egg²/ν."""
         return self.shear_rate * self.egg_radius**2 / (self.viscosity * SQUARE_UM_PER_SQUARE_M)
+
+    @property
+    def peclet_number(self) -> float:
+        """α·r_egg²/D."""
+        return self.shear_rate * self.egg_radius**2 / self.diffusivity
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether the flow and the field are known not to change in time."""
+        return self.flow == "steady" and not (self.steers and (self.evolving_field or callable(self.field)))
 
     @property
     def steers(self) -> bool:

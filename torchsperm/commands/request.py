@@ -10,10 +10,9 @@ from torchsperm.io.config import read_config
 from torchsperm.parameters import PARAMETERS, parse_value
 from torchsperm.presets import preset, preset_entries
 from torchsperm.sampling.settings import Execution, Sampling
-from torchsperm.scenario import CHOICES, SWITCHES, Scenario, shear_from_dissipation
+from torchsperm.scenario import CHOICES, DIALS, SWITCHES, Scenario, shear_from_dissipation
 
-_REFINEMENTS = ("step_scale", "field_resolution")
-_SCENARIO_KEYS = (*(name for name in PARAMETERS if name != "shear_rate"), *CHOICES, *SWITCHES, *_REFINEMENTS)
+_SCENARIO_KEYS = (*(name for name in PARAMETERS if name != "shear_rate"), *CHOICES, *SWITCHES, *DIALS)
 _SAMPLING_KEYS = ("rel_error", "cells", "max_cells", "seed")
 _SHARED_KEYS = ("preset", "shear", "dissipation", "device", "estimator", *_SAMPLING_KEYS, *_SCENARIO_KEYS)
 _ALTERNATIVES = (("shear", "dissipation"), ("rel_error", "cells"))
@@ -103,7 +102,7 @@ def _parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
     for name, value in (split_assignment(text, "--set") for text in assignments):
         if name == "shear_rate":
             raise InputError("Set the shear rate with --shear.")
-        if name in _REFINEMENTS:
+        if name in DIALS:
             try:
                 values[name] = float(value)
             except ValueError:
@@ -111,5 +110,5 @@ def _parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
         elif name in PARAMETERS:
             values[name] = parse_value(name, value)
         else:
-            raise unknown_name("parameter", name, [key for key in (*PARAMETERS, *_REFINEMENTS) if key != "shear_rate"])
+            raise unknown_name("parameter", name, [key for key in (*PARAMETERS, *DIALS) if key != "shear_rate"])
     return values

@@ -11,7 +11,7 @@ from torchsperm.errors import InputError, unknown_name
 
 METHODS = ("auto", "direct", "renewal", "flux")
 DEVICES = ("auto", "cpu", "cuda")
-MOST_CELLS = 10**10
+MOST_CELLS = 10**9
 SMALLEST_REL_ERROR = 1e-4
 
 

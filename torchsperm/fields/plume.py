@@ -1,0 +1,166 @@
+"""The attractant field of a scenario."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsperm.errors import InputError
+from torchsperm.fields.base import CustomField, Field
+from torchsperm.fields.finite_egg import HIGHEST_RESOLVED_PECLET, finite_egg
+from torchsperm.fields.grid import Grid, GridField, GrowingField
+from torchsperm.fields.point_source import Puff, point_source
+from torchsperm.fields.puffs import puff_field
+from torchsperm.fields.smoothing import smooth_concentration
+from torchsperm.fields.tracers import Cloud, Release, release_clouds
+from torchsperm.flows.choice import flow_of
+from torchsperm.flows.stokes import StokesShear
+from torchsperm.lookup import Lookup
+from torchsperm.packing import converted
+from torchsperm.region import Region
+from torchsperm.scenario import Scenario
+
+# Attractant below this fraction of the baseline changes the flux of sperm by about 0.1 %.
+FAINT = 2e-4
+_FLOOR = 1e-6  # of the threshold; the smallest stored concentration
+_TRACERS = 60_000
+_SNAPSHOTS = 16
+_IRRELEVANT = {"c_bg": 0.0, "sperm_density": None, "p_f": 1.0, "a": 1.0, "gain": 1.0, "speed": 1.0, "step_scale": 1.0}
+
+
+@dataclass(frozen=True)
+class Plume:
+    """A field with what is known of its size. `radius` bounds a field that has no grid, in µm."""
+
+    field: Field
+    radius: float | None = None
+    warnings: tuple[str, ...] = ()
+
+    def enclosure(self, scenario: Scenario) -> Region | None:
+        """A tight region outside which sperm sense nothing at any time, if one is known."""
+        if not isinstance(self.field, GridField | GrowingField):
+            return None if self.radius is None else Region.sphere(max(self.radius, 2 * scenario.egg_radius))
+        grid = self.field.grid
+        sensed = self.field.log_concentration.values.reshape(-1, *grid.shape).amax(0) > math.log(
+            FAINT * scenario.baseline
+        )
+        # The next node outward bounds the interpolated field.
+        x, across, z = (torch.maximum(a.abs(), b.abs()) for a, b in zip(grid.axes(-1), grid.axes(1), strict=True))
+        top = (sensed * z).amax(2)
+        i, j = top.nonzero().T
+        corner = x.new_full((1,), 1.2 * scenario.egg_radius)
+        points = torch.stack([torch.cat([values, corner]) for values in (x[i], across[j], top[i, j])])
+        # A filament that r_max cuts off fits best into a much longer ellipsoid.
+        candidates = []
+        for stretch in (1.0, 1.3, 2.0, 4.0):
+            axes = points.amax(1) * points.new_tensor([stretch, 1, 1])
+            candidates.append(axes * (points / axes[:, None]).square().sum(0).max().sqrt())
+        best = min(candidates, key=lambda axes: min(0.75 * float(axes[0]), scenario.r_max) * float(axes[1] + axes[2]))
+        return Region(best[0], best[1], best[2], grid.tilt)
+
+
+def plume_key(scenario: Scenario) -> Scenario:
+    """Scenarios with the same key have the same plume."""
+    return scenario.replace(**_IRRELEVANT, chemotaxis=True, corotation=True, scheme="accurate", reentry="uniform")
+
+
+def check_field(scenario: Scenario) -> None:
+    """Refuse combinations of flow and field that have no solver."""
+    if callable(scenario.flow) and scenario.field == "point-source":
+        raise InputError("The point source needs a built-in flow. With your own flow, use field 'auto' or a function.")
+    if scenario.flow == "unsteady" and scenario.field == "tracer" and scenario.evolving_field:
+        raise InputError("Snapshots of tracers cannot follow the unsteady flow. Use --field auto or --static-field.")
+
+
+@torch.no_grad()
+def plume_of(scenario: Scenario) -> Plume:
+    """Compute the scenario's field, in float32."""
+    check_field(scenario)
+    if callable(scenario.field):
+        return Plume(CustomField(scenario.field))
+    single = torch.zeros((), dtype=torch.float32)
+    if scenario.flow == "unsteady" and scenario.field != "tracer":
+        return converted(_unsteady_plume(scenario), single)
+
+    shear_rate = torch.tensor(scenario.shear_rate, dtype=torch.float64)
+    grid, final = log_concentration(scenario, shear_rate)
+    field: Field = GridField(grid, Lookup.of(final))
+    if scenario.evolving_field:
+        times = [scenario.exposure_time * (k / _SNAPSHOTS) ** 2 for k in range(1, _SNAPSHOTS)]
+        earlier = [log_concentration(scenario.replace(exposure_time=time), shear_rate, grid)[1] for time in times]
+        field = GrowingField(
+            grid, Lookup.of(torch.stack([*earlier, final])), final.new_tensor(1 / scenario.exposure_time)
+        )
+    warnings = []
+    if scenario.field == "auto" and scenario.flow == "steady" and scenario.peclet_number > HIGHEST_RESOLVED_PECLET:
+        warnings.append(
+            f"At {scenario.shear_rate:g}/s the Péclet number is {scenario.peclet_number:.0f}, and the attractant's "
+            "layer on the egg is thinner than the field resolves. Check the result with --set field_resolution=2."
+        )
+    return Plume(converted(field, single), warnings=tuple(warnings))
+
+
+def log_concentration(scenario: Scenario, shear_rate: Tensor, grid: Grid | None = None) -> tuple[Grid, Tensor]:
+    """The grid and ln(c/nM) on it, differentiable in `shear_rate`, whose value must be the scenario's."""
+    duration, radius, resolution = scenario.exposure_time, scenario.egg_radius, scenario.field_resolution
+    diffusivity = shear_rate.new_tensor(scenario.diffusivity)
+    strength = max(scenario.source_strength, 1e-30)
+    floor = _FLOOR * scenario.threshold / strength
+    puff = Puff.after(duration, scenario.shear_rate, scenario.diffusivity)
+    reach = _reach(scenario, puff.peak())
+    steady = scenario.flow == "steady"
+    if steady and grid is None:
+        # Sperm stay within r_max, up to the stages of a step.
+        limits = [1.1 * scenario.r_max * factor for factor in (1, math.hypot(1, puff.tilt), 1)]
+        extent = [min(1.5 * radius + reach * size, limit) for size, limit in zip(puff, limits, strict=False)]
+        grid = Grid.covering(extent, puff.tilt, radius, True, resolution)
+
+    if grid is None or not steady or scenario.field == "tracer":
+        flow = dataclasses.replace(flow_of(scenario), shear_rate=shear_rate)  # type: ignore[type-var]
+        count = round(_TRACERS * resolution) // (1 if steady else 3)
+        # The fastest the unsteady flow gets is √2·α, and its axes wander faster still.
+        pace = scenario.shear_rate * (4 if scenario.flow == "unsteady" else 1)
+        clouds = list(release_clouds(Release(flow, diffusivity, radius, pace), duration, count, steady))
+        grid = grid or _grid_around(clouds, scenario, reach)
+        unit = smooth_concentration(grid, clouds, radius)
+    elif scenario.field == "point-source":
+        unit = point_source(grid.nodes(), shear_rate, diffusivity, duration, radius, resolution)
+    else:
+        stokes = StokesShear(shear_rate, shear_rate.new_tensor(radius))
+        unit = finite_egg(grid.nodes(), stokes, diffusivity, duration, reach, floor, resolution)
+    return grid, (strength * unit.clamp(min=floor)).log()
+
+
+def _reach(scenario: Scenario, peak: float) -> float:
+    """How many standard deviations of the oldest puff, whose density is `peak`, hold all that can be sensed."""
+    contrast = scenario.source_strength * scenario.exposure_time * peak / (FAINT * scenario.threshold)
+    return math.sqrt(max(16.0, 2 * math.log1p(contrast)))
+
+
+def _grid_around(clouds: list[Cloud], scenario: Scenario, reach: float) -> Grid:
+    """A whole grid for a flow of unknown shape, tilted along the oldest cloud."""
+    oldest = clouds[-1].position
+    tilt = float(((oldest.x * oldest.y).mean() / oldest.x.square().mean()).detach())
+    tilt = tilt if abs(tilt) < 1 else 0.0
+    sizes = []
+    for cloud in clouds:
+        points = torch.stack([cloud.position.x, cloud.position.y - tilt * cloud.position.x, cloud.position.z]).detach()
+        sizes.append(points.mean(1).abs() + reach * points.std(1))
+    extent = torch.stack(sizes).amax(0).clamp(max=1.1 * math.hypot(1, tilt) * scenario.r_max)
+    return Grid.covering(extent.tolist(), tilt, scenario.egg_radius, False, scenario.field_resolution)
+
+
+def _unsteady_plume(scenario: Scenario) -> Plume:
+    from torchsperm.flows.unsteady import UnsteadyShear, core_radius
+
+    field, longest = puff_field(scenario, UnsteadyShear.realise(scenario))
+    warnings = []
+    if 2 * longest > (core := core_radius(scenario.shear_rate, scenario.viscosity)):
+        warnings.append(
+            f"At {scenario.shear_rate:g}/s the plume reaches beyond the vortex's core of {core / 1000:.2g} mm, where "
+            "this field stretches it too much. --field tracer follows the flow's decay."
+        )
+    reach = _reach(scenario, Puff.after(scenario.exposure_time, 0.0, scenario.diffusivity).peak())
+    return Plume(field, reach * longest, tuple(warnings))

@@ -1,0 +1,59 @@
+"""A point source in plain shear, from the Green's function."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsperm.vectors import Vector
+
+_AGES = 192
+
+
+class Puff(NamedTuple):
+    """The Gaussian cloud of one release: x is N(0, length²), y − tilt·x is N(0, width²) and z is N(0, height²)."""
+
+    length: Any
+    width: Any
+    height: Any
+    tilt: Any
+
+    @staticmethod
+    def after(age: Any, shear_rate: Any, diffusivity: Any) -> "Puff":
+        """The Green's function of plain shear. Takes floats or tensors."""
+        spread, strain = (2 * diffusivity * age) ** 0.5, shear_rate * age
+        stretch = 1 + strain**2 / 3
+        width = spread * ((1 + strain**2 / 12) / stretch) ** 0.5
+        return Puff(spread * stretch**0.5, width, spread, strain / (2 * stretch))
+
+    def peak(self) -> Any:
+        """The density at the centre for unit mass, 1/µm³."""
+        return (2 * math.pi) ** -1.5 / (self.length * self.width * self.height)
+
+
+def age_quadrature(youngest: float, oldest: float, count: int) -> tuple[Tensor, Tensor]:
+    """Gauss–Legendre ages and weights, spread over ln(age)."""
+    nodes, weights = map(torch.from_numpy, np.polynomial.legendre.leggauss(count))
+    half_range = 0.5 * math.log(oldest / youngest)
+    ages = youngest * torch.exp(half_range * (nodes + 1))
+    return ages, half_range * weights * ages
+
+
+def point_source(
+    nodes: Vector, shear_rate: Tensor, diffusivity: Tensor, duration: float, egg_radius: float, resolution: float = 1.0
+) -> Tensor:
+    """c/Q in s/µm³ after releasing for `duration`, on grid nodes whose z varies along the last axis only.
+
+    Puffs too young to have reached 0.6 egg radii are left out, which keeps the centre finite.
+    """
+    youngest = min((0.6 * egg_radius) ** 2 / (50 * float(diffusivity.detach())), duration / 100)
+    ages, weights = (value.to(nodes.x) for value in age_quadrature(youngest, duration, round(_AGES * resolution)))
+    puff = Puff.after(ages, shear_rate, diffusivity)
+    in_plane = (nodes.x / puff.length) ** 2 + ((nodes.y - puff.tilt * nodes.x) / puff.width) ** 2
+    out_of_plane = (nodes.z.reshape(-1) / puff.height[:, None]) ** 2
+    # The clamp keeps denormal numbers, which are very slow, out of the product.
+    return (weights * puff.peak() * torch.exp(-0.5 * in_plane.clamp(max=500))) @ torch.exp(
+        -0.5 * out_of_plane.clamp(max=500)
+    )

@@ -1,0 +1,1 @@
+"""Flows around the egg."""

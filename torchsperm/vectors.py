@@ -1,0 +1,108 @@
+"""Vectors and quaternions with one tensor a component, the layout that compiles to vectorised code."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Vector:
+    """Many 3-D vectors. The components broadcast against each other."""
+
+    x: Tensor
+    y: Tensor
+    z: Tensor
+
+    def __add__(self, other: "Vector") -> "Vector":
+        return Vector(self.x + other.x, self.y + other.y, self.z + other.z)
+
+    def __sub__(self, other: "Vector") -> "Vector":
+        return Vector(self.x - other.x, self.y - other.y, self.z - other.z)
+
+    def __mul__(self, factor: Tensor | float) -> "Vector":
+        return Vector(self.x * factor, self.y * factor, self.z * factor)
+
+    def dot(self, other: "Vector") -> Tensor:
+        return self.x * other.x + self.y * other.y + self.z * other.z
+
+    def cross(self, other: "Vector") -> "Vector":
+        return Vector(
+            self.y * other.z - self.z * other.y,
+            self.z * other.x - self.x * other.z,
+            self.x * other.y - self.y * other.x,
+        )
+
+    def select(self, index: Tensor) -> "Vector":
+        return Vector(self.x[index], self.y[index], self.z[index])
+
+    def stack(self) -> Tensor:
+        """One tensor with the components along its last axis."""
+        return torch.stack(torch.broadcast_tensors(self.x, self.y, self.z), dim=-1)
+
+    @staticmethod
+    def unstack(stacked: Tensor) -> "Vector":
+        return Vector(*stacked.unbind(-1))
+
+
+class Quaternion(NamedTuple):
+    """A rotation from a cell's frame (e₁, e₂, e₃) to the laboratory's."""
+
+    w: Tensor
+    x: Tensor
+    y: Tensor
+    z: Tensor
+
+    def squared_norm(self) -> Tensor:
+        return self.w * self.w + self.x * self.x + self.y * self.y + self.z * self.z
+
+    def normalized(self) -> "Quaternion":
+        scale = torch.rsqrt(self.squared_norm())
+        return Quaternion(self.w * scale, self.x * scale, self.y * scale, self.z * scale)
+
+    def tangent(self) -> Vector:
+        """e₁. It has unit length even between the stages of a step, where the quaternion has not."""
+        w, x, y, z = self
+        twice = 2 / self.squared_norm()
+        return Vector(1 - twice * (y * y + z * z), twice * (x * y + w * z), twice * (x * z - w * y))
+
+    def times(self, other: "Quaternion") -> "Quaternion":
+        """Hamilton's product."""
+        mine, theirs = Vector(*self[1:]), Vector(*other[1:])
+        vector = theirs * self.w + mine * other.w + mine.cross(theirs)
+        return Quaternion(self.w * other.w - mine.dot(theirs), vector.x, vector.y, vector.z)
+
+    def select(self, index: Tensor) -> "Quaternion":
+        return Quaternion(*(component[index] for component in self))
+
+    def conjugate(self) -> "Quaternion":
+        return Quaternion(self.w, -self.x, -self.y, -self.z)
+
+    def rotate(self, body: Vector) -> Vector:
+        """A vector of the cell's frame, in the laboratory's. The quaternion must have unit length."""
+        axis = Vector(*self[1:])
+        twist = axis.cross(body) * 2
+        return body + twist * self.w + axis.cross(twist)
+
+
+def on_sphere(y: Tensor, generator: torch.Generator) -> Vector:
+    """Unit vectors with the given y, at random angles about the y axis. A uniform y makes them uniform."""
+    ring, angle = ((1 - y) * (1 + y)).sqrt(), 2 * math.pi * uniform(len(y), generator)
+    return Vector(ring * angle.cos(), y, ring * angle.sin())
+
+
+def uniform(count: int, generator: torch.Generator) -> Tensor:
+    """Numbers in [0, 1). The type is fixed, so that torch's default type cannot change a run."""
+    return torch.rand(count, generator=generator, dtype=torch.float32)
+
+
+def random_directions(count: int, generator: torch.Generator) -> Vector:
+    """Unit vectors, uniform on the sphere."""
+    return on_sphere(2 * uniform(count, generator) - 1, generator)
+
+
+def random_frames(count: int, generator: torch.Generator) -> Quaternion:
+    """Uniformly distributed rotations."""
+    return Quaternion(*torch.randn(4, count, generator=generator, dtype=torch.float32)).normalized()
