@@ -2,13 +2,15 @@
 
 import math
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 from scipy import stats
+from torch import Tensor
 
 from torchsperm.errors import InputError
 from torchsperm.inference.experiment import Experiment
@@ -18,6 +20,7 @@ from torchsperm.inference.neural import SIMULATIONS, train_posterior
 from torchsperm.inference.quadrature import exact_posterior
 from torchsperm.sampling.settings import Execution, Sampling
 
+STAGES = ("sbi", "network")
 COVERAGE_LEVEL = 0.9
 EXPERIMENTS = 1000
 COMPARED = 20
@@ -32,19 +35,20 @@ class Calibration:
     """What `calibrate` measured, all on synthetic experiments.
 
     Attributes:
-        recovery: for each experiment and parameter the truth, the posterior's median and 90 % interval, and the
-            truth's rank among the samples, from 0 to 1.
-        accuracies: for each compared experiment, how well a classifier tells neural from exact samples; 0.5 is best.
+        recovery: for each experiment, stage and parameter the truth, the posterior's median and 90 % interval, and
+            the truth's rank among the samples, from 0 to 1. The stage 'sbi' is what `fit` reports; 'network' is the
+            network alone, before it is reweighted by the likelihood.
+        accuracies: by stage, how well a classifier tells its samples from exact ones in each compared experiment.
     """
 
     recovery: pd.DataFrame
-    accuracies: list[float]
+    accuracies: dict[str, list[float]]
     model_warnings: list[str]
 
-    def coverage(self) -> pd.DataFrame:
+    def coverage(self, stage: str = "sbi") -> pd.DataFrame:
         """For each parameter, how often the 90 % interval holds the truth, and a test of uniform ranks."""
         rows = []
-        for name, group in self.recovery.groupby("parameter", sort=False):
+        for name, group in self.recovery[self.recovery["stage"] == stage].groupby("parameter", sort=False):
             covered = group["truth"].between(group["low"], group["high"]).to_numpy()
             rows.append(
                 {
@@ -58,14 +62,14 @@ class Calibration:
             )
         return pd.DataFrame(rows)
 
-    def classifier(self) -> dict[str, float | int | None]:
-        """The mean accuracy with its standard error, and the largest."""
-        count = len(self.accuracies)
+    def classifier(self, stage: str = "sbi") -> dict[str, float | int | None]:
+        """The mean accuracy with its standard error, and the largest. Chance is 0.5."""
+        accuracies = self.accuracies[stage]
         return {
-            "experiments": count,
-            "accuracy": float(np.mean(self.accuracies)) if count else None,
-            "accuracy_se": float(stats.sem(self.accuracies)) if count > 1 else None,
-            "largest_accuracy": max(self.accuracies, default=None),
+            "experiments": len(accuracies),
+            "accuracy": float(np.mean(accuracies)) if accuracies else None,
+            "accuracy_se": float(stats.sem(accuracies)) if len(accuracies) > 1 else None,
+            "largest_accuracy": max(accuracies, default=None),
         }
 
     @property
@@ -77,7 +81,7 @@ class Calibration:
             for row in self.coverage().itertuples()
             if min(row.coverage_p_value, row.uniform_ranks_p_value) < _ALARM
         ]
-        if self.accuracies and np.mean(self.accuracies) > _HIGHEST_ACCURACY:
+        if (self.classifier()["accuracy"] or 0) > _HIGHEST_ACCURACY:
             found.append(f"A classifier can tell the neural posterior from the exact one. {advice}")
         return self.model_warnings + found
 
@@ -117,20 +121,27 @@ def calibrate(
     model, no_collapse = without_impossible_collapse(Model.of(problem, sampling, execution), rng)
     network = train_posterior(model, simulations, np.random.default_rng(seed), execution.progress)
     truths = torch.as_tensor(rng.random((experiments, len(model.priors))))
-    levels = torch.tensor([(1 - COVERAGE_LEVEL) / 2, 0.5, (1 + COVERAGE_LEVEL) / 2], dtype=torch.float64)
 
-    rows, accuracies = [], []
+    rows = []
+    accuracies: dict[str, list[float]] = {stage: [] for stage in STAGES}
     for index, truth in enumerate(truths):
         if execution.progress:
             execution.progress(index / experiments, "fitting synthetic experiments")
         observed = model.draw(truth[None], rng)[0]
-        neural = network.sample(observed, _SAMPLES, rng)
-        for k, (name, prior) in enumerate(model.priors.items()):
-            values = prior.at(torch.cat([truth[k : k + 1], neural[:, k].quantile(levels)])).tolist()
-            named = dict(zip(("truth", "low", "median", "high"), values, strict=True))
-            rank = ((neural[:, k] < truth[k]).sum().item() + rng.random()) / (_SAMPLES + 1)
-            rows.append({"experiment": index, "parameter": name, **named, "rank": rank, "data_kind": "synthetic"})
-        if index < compared:
-            accuracies.append(c2st(neural, exact_posterior(model, _SAMPLES, rng, observed).positions).item())
+        corrected = network.posterior(observed, _SAMPLES, rng).positions
+        exact = exact_posterior(model, _SAMPLES, rng, observed).positions if index < compared else None
+        for stage, samples in zip(STAGES, (corrected, network.uncorrected(observed, _SAMPLES, rng)), strict=True):
+            about = {"experiment": index, "stage": stage, "data_kind": "synthetic"}
+            rows += [about | row for row in _recovered(model, truth, samples, rng)]
+            if exact is not None:
+                accuracies[stage].append(c2st(samples, exact).item())
     warnings = [*model.surface.warnings, *filter(None, [no_collapse, problem.cap_on_a])]
     return Calibration(pd.DataFrame(rows), accuracies, warnings)
+
+
+def _recovered(model: Model, truth: Tensor, samples: Tensor, rng: np.random.Generator) -> Iterator[dict[str, Any]]:
+    levels = torch.tensor([(1 - COVERAGE_LEVEL) / 2, 0.5, (1 + COVERAGE_LEVEL) / 2], dtype=torch.float64)
+    for k, (name, prior) in enumerate(model.priors.items()):
+        values = prior.at(torch.cat([truth[k : k + 1], samples[:, k].quantile(levels)])).tolist()
+        rank = ((samples[:, k] < truth[k]).sum().item() + rng.random()) / (len(samples) + 1)
+        yield {"parameter": name, **dict(zip(("truth", "low", "median", "high"), values, strict=True)), "rank": rank}

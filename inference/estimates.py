@@ -45,11 +45,11 @@ def from_profile(name: str, best: float, profile: Profile, prior: Prior) -> Esti
     return _judge(name, prior, best, profile.low, profile.high, open_ends, len(profile.ranges))
 
 
-def from_posterior(name: str, positions: Tensor, exact: Tensor, prior: Prior) -> Estimate:
-    """The median and central interval of `positions`. The shape is judged on `exact`, whose tails can be trusted."""
+def from_posterior(name: str, positions: Tensor, prior: Prior) -> Estimate:
+    """The median and central interval of a parameter's samples."""
     quantiles = positions.quantile(torch.tensor([_TAILS[0], 0.5, _TAILS[1]], dtype=torch.float64))
     low, median, high = prior.at(quantiles).tolist()
-    sample = exact.numpy()
+    sample = positions.numpy()
     return _judge(name, prior, median, low, high, (_reaches_zero(sample), _reaches_zero(1 - sample)), _modes(sample))
 
 

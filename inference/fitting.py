@@ -26,8 +26,8 @@ from torchsperm.sampling.settings import Execution, Sampling
 
 METHODS = ("sbi", "gradient", "quadrature")
 _SAMPLES = 10_000
-# The largest gap between the network's and the exact cumulative distribution. This one is a shift by 0.3 σ.
-_MOST_DISTANCE = 0.12
+# The largest gap between the neural and the exact cumulative distribution. This one is a shift by an eighth of a σ.
+_MOST_DISTANCE = 0.05
 _FEWEST_EFFECTIVE_SAMPLES = 400
 _FEWEST_SPARE_ROWS = 3
 _NO_EFFECT = {
@@ -65,20 +65,16 @@ def fit(
     execution = execution or Execution()
     rng = np.random.default_rng(seed)
     model, no_collapse = without_impossible_collapse(Model.of(problem, sampling, execution), rng)
-    exact = exact_posterior(model, _SAMPLES, rng)
+    posterior = exact_posterior(model, _SAMPLES, rng)
 
     warnings = [*experiment.warnings, *model.surface.warnings, *filter(None, [no_collapse])]
-    diagnostics: dict[str, Any] = {
-        "surface": model.surface.describe(),
-        "effective_samples": round(exact.effective_size),
-    }
-    positions = exact.positions
+    diagnostics: dict[str, Any] = {"surface": model.surface.describe()}
     if method == "sbi":
         network = train_posterior(model, simulations, np.random.default_rng(seed), execution.progress)
-        neural = network.sample(model.experiment.observations.observed, _SAMPLES, rng)
-        diagnostics["sbi_distance_from_exact"] = distance = _distance(neural, exact.positions)
+        neural = network.posterior(model.experiment.observations.observed, _SAMPLES, rng)
+        diagnostics["sbi_distance_from_exact"] = distance = _distance(neural.positions, posterior.positions)
         if distance <= _MOST_DISTANCE:
-            positions = neural
+            posterior = neural
         else:
             method = "quadrature"
             warnings.append(
@@ -86,9 +82,11 @@ def fit(
                 "so the exact posterior is reported instead."
             )
 
+    diagnostics["effective_samples"] = round(posterior.effective_size)
+
     maximum = _maximise(model, seed) if method == "gradient" else None
     estimates = {
-        name: from_posterior(name, positions[:, k], exact.positions[:, k], prior)
+        name: from_posterior(name, posterior.positions[:, k], prior)
         if maximum is None
         else from_profile(name, maximum.best[name], maximum.profiles[name], prior)
         for k, (name, prior) in enumerate(model.priors.items())
@@ -96,10 +94,10 @@ def fit(
     idle = _NO_EFFECT | ({"a": "the model cannot produce the collapse that would determine it"} if no_collapse else {})
     found = {name: estimates.get(name) or Estimate.not_identified(idle[name]) for name in problem.asked}
 
-    checks = predictive_checks(model, exact.joint, rng)
+    checks = predictive_checks(model, posterior.joint, rng)
     warnings += filter(None, [misfit_warning(checks)])
-    warnings += _reservations(problem, estimates | found, exact.effective_size)
-    curves, observations = tabulate(model, exact.joint, maximum and _as_values(maximum))
+    warnings += _reservations(problem, estimates | found, posterior.effective_size)
+    curves, observations = tabulate(model, posterior.joint, maximum and _as_values(maximum))
     return Result(
         name=experiment.name,
         data_kind=experiment.kind,
@@ -107,7 +105,7 @@ def fit(
         parameters=found,
         nuisance={name: estimate for name, estimate in estimates.items() if name == OVERDISPERSION},
         priors={name: str(prior) for name, prior in model.priors.items()},
-        samples=pd.DataFrame({name: value.numpy() for name, value in model.values(positions).items()}),
+        samples=pd.DataFrame({name: value.numpy() for name, value in model.values(posterior.positions).items()}),
         curves=curves,
         observations=observations,
         checks=checks,

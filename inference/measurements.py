@@ -95,7 +95,9 @@ class Measurements:
             levels = torch.asinh(pooled / _SMALL_FRACTION) - torch.asinh((1 - pooled) / _SMALL_FRACTION)
         else:
             pooled = ((observed * self.total) @ member + 0.5) / (self.total @ member + 1)
-            levels = torch.log(-torch.log1p(-pooled))  # linear in ln p_f
+            # Sums of counts tell most if the scatter is binomial, and means of logarithms if it is much wider.
+            own = torch.logit((observed * self.total + 0.25) / (self.total + 0.5)) @ member / member.sum(0)
+            levels = torch.cat([torch.log(-torch.log1p(-pooled)), own], dim=-1)
         typical = pooled.clamp(0, 1) @ member.T
         spread = self.variance(typical, torch.tensor(1e-3)).sqrt()
         scatter = [(((observed - pooled @ member.T) / spread) ** 2).mean(-1, keepdim=True)]

@@ -1,11 +1,13 @@
 """Neural posterior estimation with the sbi package.
 
 The network is trained on synthetic experiments from the whole prior and never sees the observations. So the network
-that `calibrate` measures is the one that `fit` uses.
+that `calibrate` measures is the one that `fit` uses. Its samples are then reweighted by the likelihood, which corrects
+what a short training and the network's summary of the table get wrong.
 """
 
 import contextlib
 import io
+import math
 import numbers
 import warnings
 from collections.abc import Callable, Iterator
@@ -18,15 +20,19 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from torchsperm.errors import InputError
+from torchsperm.inference.importance import Posterior, reweight
 from torchsperm.inference.model import Model
 
-SIMULATIONS = 200_000
+SIMULATIONS = 150_000
 _FEWEST_SIMULATIONS, _MOST_SIMULATIONS = 1000, 10**7
 # Learning rates with their epochs. sbi trains at one rate, whose noise would blur a posterior this narrow.
-_SCHEDULE = ((3e-3, 8), (1e-3, 5), (3e-4, 3), (5e-5, 2))
+_SCHEDULE = ((4e-3, 7), (1.2e-3, 5), (2e-4, 3))
 _BATCH = 512
 _WIDTH = 64
-_COMPONENTS = 6
+_COMPONENTS = 5
+# Reweighting needs points wherever the true posterior has mass. So these shares of them come from the network, from
+# the network stretched by a factor, and from the prior.
+_SHARES, _STRETCH = (0.75, 0.2, 0.05), 2.0
 
 
 def check_simulations(simulations: Any) -> None:
@@ -40,14 +46,39 @@ def check_simulations(simulations: Any) -> None:
 class NeuralPosterior:
     """A trained posterior over the probits of the positions, whose prior is standard normal and has no edges."""
 
-    posterior: Any
+    model: Model
+    network: Any
     encode: Callable[[Tensor], Tensor]
 
-    def sample(self, observed: Tensor, samples: int, rng: np.random.Generator) -> Tensor:
-        """Positions drawn from the posterior given `observed`."""
-        with _contained(rng):
-            probits = self.posterior.sample((samples,), x=self.encode(observed[None]), show_progress_bars=False)
-        return torch.special.ndtr(probits.double())
+    def uncorrected(self, observed: Tensor, samples: int, rng: np.random.Generator) -> Tensor:
+        """Positions drawn from the network alone."""
+        return torch.special.ndtr(self._probits(self.encode(observed[None]), samples, rng))
+
+    def posterior(self, observed: Tensor, samples: int, rng: np.random.Generator) -> Posterior:
+        """The network's posterior, corrected by the likelihood."""
+        features = self.encode(observed[None])
+        centre = self._probits(features, 200, rng).mean(0)
+
+        def propose(count: int) -> tuple[Tensor, Tensor]:
+            probits = self._probits(features, count, rng)
+            from_prior = torch.as_tensor(rng.standard_normal(tuple(probits.shape)))
+            sources = torch.stack([probits, centre + _STRETCH * (probits - centre), from_prior])
+            probits = sources[torch.as_tensor(rng.choice(len(_SHARES), count, p=_SHARES)), torch.arange(count)]
+            prior = -0.5 * (probits**2 + math.log(2 * math.pi)).sum(-1)
+            shrunk = centre + (probits - centre) / _STRETCH
+            stretched = self._log_density(shrunk, features) - len(centre) * math.log(_STRETCH)
+            densities = torch.stack([self._log_density(probits, features), stretched, prior], dim=1)
+            return torch.special.ndtr(probits), (densities + torch.tensor(_SHARES).log()).logsumexp(1) - prior
+
+        return reweight(self.model, propose, samples, rng, observed)
+
+    def _probits(self, features: Tensor, count: int, rng: np.random.Generator) -> Tensor:
+        with _contained(rng), torch.no_grad():
+            return self.network.sample((count,), condition=features)[:, 0].double()
+
+    def _log_density(self, probits: Tensor, features: Tensor) -> Tensor:
+        with torch.no_grad():
+            return self.network.log_prob(probits.float()[:, None], condition=features)[:, 0].double()
 
 
 def train_posterior(
@@ -78,7 +109,7 @@ def train_posterior(
         if progress:
             progress(done / sum(epochs for _, epochs in _SCHEDULE), "training the posterior network")
         with _contained(rng):
-            trainer.train(
+            trained = trainer.train(
                 training_batch_size=min(_BATCH, simulations // 20),
                 learning_rate=rate,
                 validation_fraction=0.05,
@@ -86,8 +117,7 @@ def train_posterior(
                 force_first_round_loss=True,
             )
         done += epochs
-    with _contained(rng):
-        return NeuralPosterior(trainer.build_posterior(), lambda observed: whiten(features_of(observed)))
+    return NeuralPosterior(model, trained.eval(), lambda observed: whiten(features_of(observed)))
 
 
 def _whitening(features: Tensor) -> Callable[[Tensor], Tensor]:

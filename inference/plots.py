@@ -111,7 +111,8 @@ def plot_corner(result: Result) -> Figure:
                 panel.set_ylabel(_label(first) if column == 0 else "")
             _logarithmic(panel, "x", 10 ** edges[second])
             panel.set_xlabel(_label(second) if row == len(names) - 1 else "")
-    return _titled(figure, result, "posterior by sbi" if result.method == "sbi" else "exact posterior")
+    what = {"sbi": "posterior by sbi", "gradient": "exact posterior; lines and numbers from the profile likelihood"}
+    return _titled(figure, result, what.get(result.method, "exact posterior"))
 
 
 def _marginal(panel: Axes, result: Result, name: str, edges: np.ndarray) -> None:
@@ -169,7 +170,7 @@ def plot_profiles(result: Result) -> Figure:
 
 def plot_calibration(calibration: "Calibration") -> Figure:
     """Above, what was recovered against the truth. Below, the truth's ranks, which are flat if all is well."""
-    groups = list(calibration.recovery.groupby("parameter", sort=False))
+    groups = list(calibration.recovery.query("stage == 'sbi'").groupby("parameter", sort=False))
     figure, axes = new_figure(2, len(groups), (4, 3.3), squeeze=False)
     for (above, below), (name, group) in zip(axes.T, groups, strict=True):
         shown = group.head(200)

@@ -5,8 +5,6 @@ import itertools
 import math
 import re
 from collections.abc import Iterable
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -15,15 +13,24 @@ import torchsperm
 from torchsperm.inference.interpolation import Axis
 from torchsperm.inference.surface import AXES, Check, Sheet, Surface, from_log_hazard, log_hazard
 from torchsperm.inference.surface_plan import MOST_NODES, Plan, count_nodes
+from torchsperm.sampling.encounter import Encounter
 from torchsperm.sampling.settings import Execution, Sampling
+from torchsperm.sampling.simulate import check_request
 from torchsperm.scenario import Scenario
 
 _REFINEMENTS = 2
 _MOST_SCORE = 3.0
 # A miss by less than this fraction of the sheet's largest P is harmless, however precisely it is measured.
 _HARMLESS_MISS = 0.01
+# The simulator warns, in these words, of a condition that missed its precision. Here the error is carried instead.
+_IMPRECISE = "P lies between"
 
 _Point = tuple[bool, tuple[float, ...]]
+
+
+def check_plan(scenario: Scenario, plan: Plan, sampling: Sampling) -> None:
+    """Refuse, before any work, a surface with a node that the simulator would refuse."""
+    check_request([_at(scenario, point) for point in _nodes(plan)], sampling)
 
 
 def simulate_surface(scenario: Scenario, plan: Plan, sampling: Sampling, execution: Execution) -> Surface:
@@ -47,7 +54,7 @@ def simulate_surface(scenario: Scenario, plan: Plan, sampling: Sampling, executi
             break
         plan = finer
 
-    warnings = distinct_warnings(runs.results.values())
+    warnings = [warning for warning in distinct_warnings(runs.results.values()) if _IMPRECISE not in warning]
     if failed := [str(check) for check in checks if not check.passed]:
         warnings.append(
             f"The response surface changes faster than its nodes can follow, even after refining: {'; '.join(failed)}. "
@@ -56,7 +63,7 @@ def simulate_surface(scenario: Scenario, plan: Plan, sampling: Sampling, executi
     return Surface(tuple(sheets.values()), tuple(checks), tuple(warnings))
 
 
-def distinct_warnings(encounters: Iterable[Any]) -> list[str]:
+def distinct_warnings(encounters: Iterable[Encounter]) -> list[str]:
     """The simulator's warnings. Of those that differ only in their numbers, the one at the highest shear rate."""
     by_wording: dict[str, str] = {}
     for encounter in sorted(encounters, key=lambda encounter: encounter.scenario.shear_rate):
@@ -65,35 +72,26 @@ def distinct_warnings(encounters: Iterable[Any]) -> list[str]:
     return list(by_wording.values())
 
 
-def derived_seed(seed: int, *purpose: int) -> int:
-    """A seed whose random numbers are independent of those of `seed` itself and of any other `purpose`."""
-    return int(np.random.SeedSequence(seed, spawn_key=purpose).generate_state(1)[0])
-
-
 class _Runs:
     """Every condition simulated so far."""
 
     def __init__(self, scenario: Scenario, sampling: Sampling, execution: Execution) -> None:
-        self.scenario, self.sampling, self.execution = scenario, sampling, execution
-        self.results: dict[_Point, Any] = {}
-        self.calls = 0
+        # A seed of its own: a synthetic experiment made with the same seed must not share the surface's errors.
+        seed = int(np.random.SeedSequence(sampling.seed).generate_state(1)[0])
+        self.sampling = dataclasses.replace(sampling, seed=seed, common_random_numbers=False)
+        self.scenario, self.execution = scenario, execution
+        self.results: dict[_Point, Encounter] = {}
 
     def ensure(self, points: Iterable[_Point], description: str) -> None:
         missing = [point for point in points if point not in self.results]
         if not missing:
             return
-        self.calls += 1
-        scenarios = [self.scenario.replace(chemotaxis=on, **dict(zip(AXES, at, strict=True))) for on, at in missing]
-        sampling = dataclasses.replace(
-            self.sampling, seed=derived_seed(self.sampling.seed, self.calls), common_random_numbers=False
-        )
-        report, folder = self.execution.progress, self.execution.checkpoints
-        execution = dataclasses.replace(
-            self.execution,
-            progress=report and (lambda done, _: report(done, f"{description} ({len(missing)} conditions)")),
-            checkpoints=None if folder is None else Path(folder) / f"surface-{self.calls}",
-        )
-        self.results.update(zip(missing, torchsperm.simulate(scenarios, sampling, execution), strict=True))
+        execution = self.execution
+        if report := execution.progress:
+            label = f"{description} ({len(missing)} conditions)"
+            execution = dataclasses.replace(execution, progress=lambda done, _: report(done, label))
+        runs = torchsperm.simulate([_at(self.scenario, point) for point in missing], self.sampling, execution)
+        self.results.update(zip(missing, runs, strict=True))
 
     def node(self, point: _Point) -> tuple[float, float]:
         """The log hazard and its standard error."""
@@ -110,6 +108,10 @@ class _Runs:
         pairs = torch.tensor([self.node(point) for point in _nodes({steers: axes})], dtype=torch.float64)
         values, errors = pairs.T.reshape(2, *(len(axis.nodes) for axis in axes))
         return Sheet(steers, axes, values, errors)
+
+
+def _at(scenario: Scenario, point: _Point) -> Scenario:
+    return scenario.replace(chemotaxis=point[0], **dict(zip(AXES, point[1], strict=True)))
 
 
 def _nodes(plan: Plan) -> list[_Point]:

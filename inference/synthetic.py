@@ -15,9 +15,9 @@ from torchsperm.inference.likelihood import draw_counts
 from torchsperm.inference.measurements import MOST_ROWS
 from torchsperm.inference.model import SURFACE_SAMPLING
 from torchsperm.inference.surface_runs import distinct_warnings
-from torchsperm.kinetics import fertilization_probability
 from torchsperm.parameters import parse_value
 from torchsperm.sampling.settings import Execution, Sampling
+from torchsperm.sampling.simulate import check_request
 from torchsperm.scenario import Scenario, shear_from_dissipation
 
 _MOST_EGGS = 10**7
@@ -40,6 +40,7 @@ def design_conditions(
     replicates: int,
     eggs: int,
     overdispersion: float,
+    sampling: Sampling,
 ) -> tuple[pd.DataFrame, list[Scenario]]:
     """Check a design. Returns its conditions as table columns and as scenarios."""
     name, given = ("shear_rate", shear) if dissipation is None else ("dissipation", dissipation)
@@ -47,6 +48,8 @@ def design_conditions(
         raise InputError("Give either shear rates or dissipation rates.")
     if scenario.sperm_density is None:
         raise InputError("An experiment needs a sperm density: --set sperm_density=.")
+    if not isinstance(control, bool):
+        raise InputError(f"control must be true or false, not {control!r}.")
     series = [True, False] if control and scenario.chemotaxis else [scenario.chemotaxis]
     columns = pd.DataFrame([{name: parse_value(name, flow), "chemotaxis": on} for on in series for flow in given])
     for label, count, most in (("replicates", replicates, MOST_ROWS // len(columns)), ("eggs", eggs, _MOST_EGGS)):
@@ -58,7 +61,9 @@ def design_conditions(
     if dissipation is not None:
         rates = shear_from_dissipation(rates, scenario.a, scenario.viscosity)
     pairs = zip(rates.tolist(), columns["chemotaxis"].tolist(), strict=True)
-    return columns, [scenario.replace(shear_rate=rate, chemotaxis=on) for rate, on in pairs]
+    scenarios = [scenario.replace(shear_rate=rate, chemotaxis=on) for rate, on in pairs]
+    check_request(scenarios, sampling)
+    return columns, scenarios
 
 
 def synthesize(
@@ -82,24 +87,21 @@ def synthesize(
         overdispersion: the intra-class correlation; 0 is binomial.
         sampling: its seed also draws the counts.
     """
-    columns, scenarios = design_conditions(scenario, shear, dissipation, control, replicates, eggs, overdispersion)
+    columns, scenarios = design_conditions(
+        scenario, shear, dissipation, control, replicates, eggs, overdispersion, sampling
+    )
     runs = torchsperm.simulate(
         scenarios, dataclasses.replace(sampling, common_random_numbers=False), execution or Execution()
     )
-    p = torch.tensor([run.p for run in runs], dtype=torch.float64, requires_grad=True)
-    se = np.array([run.se for run in runs])
-    with torch.enable_grad():
-        p_fert = fertilization_probability(p, scenario.p_f, (scenario.sperm_density or 0) / scenario.egg_density)
-        (slope,) = torch.autograd.grad(p_fert.sum(), p)
-    truth = columns.assign(
-        p_encounter=p.detach().numpy(),
-        p_encounter_se=se,
-        p_fertilization=p_fert.detach().numpy(),
-        p_fertilization_se=slope.numpy() * se,
-        data_kind="synthetic",
-    )
-    rng = np.random.default_rng(sampling.seed)
-    counts = draw_counts(torch.tensor(eggs), p_fert.detach().repeat_interleave(replicates), overdispersion, rng)
+    reported = {
+        "p_encounter": [run.p for run in runs],
+        "p_encounter_se": [run.se for run in runs],
+        "p_fertilization": [run.p_fertilization for run in runs],
+        "p_fertilization_se": [run.p_fertilization_se for run in runs],
+    }
+    truth = columns.assign(**reported, data_kind="synthetic")
+    expected = torch.tensor(reported["p_fertilization"], dtype=torch.float64).repeat_interleave(replicates)
+    counts = draw_counts(torch.tensor(eggs), expected, overdispersion, np.random.default_rng(sampling.seed))
     protocol = {name: getattr(scenario, name) for name in ("sperm_density", "egg_density", "exposure_time")}
     table = columns.loc[columns.index.repeat(replicates)].reset_index(drop=True)
     table = table.assign(fertilized=counts.long().numpy(), total=eggs, **protocol, data_kind="synthetic")

@@ -1,5 +1,6 @@
 """An analytic stand-in for the simulator, so that the statistics can be tested against a known surface."""
 
+import logging
 import math
 import sys
 from types import SimpleNamespace
@@ -10,6 +11,10 @@ import pytest
 
 import torchsperm
 from torchsperm.commands import main
+from torchsperm.sampling.chunks import fingerprint
+from torchsperm.sampling.encounter import Encounter
+
+UNUSED = ("hits", "cells", "steps", "method", "times", "p_by_time", "p_by_time_se")
 
 
 class StandIn:
@@ -32,15 +37,15 @@ class StandIn:
 
     def __call__(self, scenarios, sampling, execution):
         self.calls.append(SimpleNamespace(scenarios=scenarios, sampling=sampling, execution=execution))
-        rng = np.random.default_rng(sampling.seed)
         runs = []
         for scenario in scenarios:
             exact = self.probability(scenario)
             se = sampling.rel_error * exact * (1 - exact)
+            rng = np.random.default_rng([sampling.seed, int(fingerprint(scenario), 16)])
             p = exact + se * rng.standard_normal()
             warnings = [f"Re = {scenario.reynolds_number:.2f} is above 1."] * (scenario.reynolds_number > 1)
-            limits = {"low": p - 1.96 * se, "high": max(p + 1.96 * se, 1e-3)}
-            runs.append(SimpleNamespace(scenario=scenario, p=p, se=se, converged=True, warnings=warnings, **limits))
+            fields = {"p": p, "se": se, "low": p - 1.96 * se, "high": max(p + 1.96 * se, 1e-3), "warnings": warnings}
+            runs.append(Encounter(scenario=scenario, converged=True, **fields, **dict.fromkeys(UNUSED)))
         return runs
 
     def counts(self, scenario, seed=0, eggs=100, replicates=3, **columns):
@@ -82,6 +87,7 @@ def cli(monkeypatch, capsys, tmp_path):
 
     def run(*arguments):
         monkeypatch.setattr(sys, "argv", ["torchsperm", *map(str, arguments)])
+        monkeypatch.setattr(logging.getLogger("torchsperm"), "handlers", [])
         with pytest.raises(SystemExit) as stop:
             main()
         return stop.value.code, *capsys.readouterr()

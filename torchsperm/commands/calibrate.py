@@ -1,7 +1,7 @@
 """`torchsperm calibrate`"""
 
 import json as json_text
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -70,13 +70,14 @@ def calibrate(
         execution = request.execution(scheduler, progress)
         found = calibration.calibrate(prepared.experiment, execution=execution, **sizes, **prepared.arguments)
 
-    coverage, classifier = found.coverage(), found.classifier()
-    summary = {
-        "parameters": coverage.set_index("parameter").to_dict("index"),
-        "classifier": classifier,
-        "data_kind": "synthetic",
-        "warnings": found.warnings,
-    }
+    reported, alone = (
+        {
+            "parameters": found.coverage(stage).set_index("parameter").to_dict("index"),
+            "classifier": found.classifier(stage),
+        }
+        for stage in calibration.STAGES
+    )
+    summary = reported | {"network_alone": alone, "data_kind": "synthetic", "warnings": found.warnings}
     write_csv(folder / "recovery.csv", found.recovery)
     write_text(folder / "calibration.json", json_text.dumps(summary | {"accuracies": found.accuracies}, indent=1))
     save_figure(plot_calibration(found), folder / "calibration.png")
@@ -85,15 +86,22 @@ def calibrate(
         console.print_json(summary | {"out": str(folder)})
         return
     print(f"{count} synthetic experiments, drawn from the priors.")
+    _print_stage("sbi, as `infer` reports it", reported)
+    _print_stage("The network alone, before reweighting by the likelihood", alone)
+    console.note(f"Results are in {folder}")
+
+
+def _print_stage(title: str, stage: dict[str, Any]) -> None:
+    print(f"\n{title}:")
     rows = [
-        (row.parameter, f"{100 * row.coverage:.1f} ± {100 * row.coverage_se:.1f} %", f"{row.uniform_ranks_p_value:.2g}")
-        for row in coverage.itertuples()
+        (name, f"{100 * row['coverage']:.1f} ± {100 * row['coverage_se']:.1f} %", f"{row['uniform_ranks_p_value']:.2g}")
+        for name, row in stage["parameters"].items()
     ]
     console.print_table(("parameter", "coverage of the 90 % interval", "p-value of uniform ranks"), rows)
-    if found.accuracies:
+    classifier = stage["classifier"]
+    if classifier["experiments"]:
         error = "" if classifier["accuracy_se"] is None else f" ± {classifier['accuracy_se']:.3f}"
         print(
-            f"A classifier tells neural from exact samples with accuracy {classifier['accuracy']:.3f}{error} (largest "
-            f"of {classifier['experiments']} experiments: {classifier['largest_accuracy']:.3f}; chance is 0.5)."
+            f"A classifier tells its samples from exact ones with accuracy {classifier['accuracy']:.3f}{error} "
+            f"(largest of {classifier['experiments']} experiments: {classifier['largest_accuracy']:.3f}; chance: 0.5)."
         )
-    console.note(f"Results are in {folder}")

@@ -20,7 +20,7 @@ Dataset = Annotated[str | None, Option(metavar="mead_denny|zimmer_riffell", help
 Data = Annotated[Path | None, Option(metavar="FILE", help="Your table, under the protocol of --dataset or --preset.")]
 Fit = Annotated[str | None, Option(metavar="p_f,c_bg,a", help="Default: all that matter and that you did not --set.")]
 Prior = Annotated[list[str] | None, Option(metavar="NAME=PRIOR", help="As in 'p_f=uniform(0,1)' or p_f=uniform:0,1.")]
-Simulations = Annotated[int | None, Option(help="Synthetic experiments that sbi trains on. Default 200000.")]
+Simulations = Annotated[int | None, Option(help="Synthetic experiments that sbi trains on. Default 150000.")]
 MaxShear = Annotated[float | None, Option(help="Where the response surface ends if a is fitted, 1/s. Default 1000.")]
 SurfaceSeed = Annotated[int | None, Option(help="The seed of the response surface, which --seed leaves alone.")]
 
@@ -74,6 +74,7 @@ def prepare(request: Request, method: str) -> FitRequest:
     from torchsperm.inference.fitting import check_settings
     from torchsperm.inference.model import MAX_SHEAR, SURFACE_SAMPLING, pose
     from torchsperm.inference.neural import SIMULATIONS
+    from torchsperm.inference.surface_runs import check_plan
 
     if "dataset" in given:
         experiment = Experiment.from_dataset(given["dataset"], table, **request.scenario.as_dict())
@@ -97,7 +98,7 @@ def prepare(request: Request, method: str) -> FitRequest:
     sampling = request.sampling(rel_error=SURFACE_SAMPLING.rel_error)
     sampling = dataclasses.replace(sampling, seed=given.get("surface_seed", 0))
     check_settings(method, settings["seed"], settings["simulations"])
-    pose(experiment, parameters, priors, settings["max_shear"])
+    check_plan(experiment.scenario, pose(experiment, parameters, priors, settings["max_shear"]).plan, sampling)
     request.execution()
 
     effort = {"rel_error": sampling.rel_error} if sampling.cells is None else {}

@@ -53,7 +53,7 @@ def synthesize(
     from torchsperm.io.safe_text import write_csv
 
     sampling = request.sampling(rel_error=SURFACE_SAMPLING.rel_error)
-    synthetic.design_conditions(request.scenario, **design)
+    synthetic.design_conditions(request.scenario, sampling=sampling, **design)
     request.execution()
     folder = new_run_folder(out, "synthesize")
     write_record(folder, "synthesize", request.record(**design))
