@@ -14,6 +14,7 @@ from torchsperm.kinetics import fertilization_probability
 from torchsperm.tables import Table
 from torchsperm.tables.report import Report
 
+MAX_ROWS = 10_000
 # The rates searched: from one that fertilizes no egg at the highest x to one that saturates at the lowest.
 _FEWEST_HITS, _MOST_HITS = 1e-6, 30.0
 _PLATEAU = Bounds(1e-3, 1.0)
@@ -35,7 +36,7 @@ class Estimate:
     high: float
     identified: bool
     unit: str
-    statement: str
+    note: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +67,8 @@ def fit_still_water(table: Table, *, plateau: bool = False, against: str | None 
     rows, unknowns = len(series.x), 1 + plateau
     if rows <= unknowns:
         raise InputError(f"This fit needs at least {unknowns + 1} rows with sperm in still water, and has {rows}.")
+    if rows > MAX_ROWS:
+        raise InputError(f"This fit takes at most {MAX_ROWS:,} rows. Select with --where, or add up replicate counts.")
     bounds = {"rate": Bounds(_FEWEST_HITS / float(series.x.max()), _MOST_HITS / float(series.x.min()))}
     bounds |= {"plateau": _PLATEAU} if plateau else {}
 
@@ -83,7 +86,7 @@ def fit_still_water(table: Table, *, plateau: bool = False, against: str | None 
     if plateau:
         parameters["plateau"] = _plateau(found.best["plateau"], found.profiles["plateau"], misfit.found)
 
-    report.warnings += [estimate.statement for estimate in parameters.values() if not estimate.identified]
+    report.warnings += [estimate.note for estimate in parameters.values() if not estimate.identified]
     if series.against == "sperm_per_egg" and parameters["rate"].low > 1:
         report.warnings.append("The rate is above 1, which p_f·P cannot be. Check the units of the densities.")
     if misfit.found:
@@ -112,8 +115,8 @@ def _rate(best: float, profile: Profile, series: Series, misfit: bool) -> Estima
         return f"{value:.3g} {unit}".strip()
 
     if not (profile.open_below or open_above):
-        statement = f"The rate is {shown(best)} (95 % interval {low:.3g} to {shown(high)})."
-        return Estimate(best, low, high, True, unit, statement)
+        note = f"The rate is {shown(best)} (95 % interval {low:.3g} to {shown(high)})."
+        return Estimate(best, low, high, True, unit, note)
     if profile.open_below and open_above:
         bound, advice = "the data allow any value", "Measure over a wider range of sperm densities."
     elif open_above:
@@ -121,8 +124,8 @@ def _rate(best: float, profile: Profile, series: Series, misfit: bool) -> Estima
         advice = "The data do not show the rise to saturation; measure with less sperm."
     else:
         bound, advice = f"it is only bounded above, by {shown(high)}", "Measure with more sperm."
-    statement = f"The rate is not identified: {bound}. {_WIDENED_BY_MISFIT if misfit else advice}"
-    return Estimate(None, low, high, False, unit, statement)
+    note = f"The rate is not identified: {bound}. {_WIDENED_BY_MISFIT if misfit else advice}"
+    return Estimate(None, low, high, False, unit, note)
 
 
 def _plateau(best: float, profile: Profile, misfit: bool) -> Estimate:

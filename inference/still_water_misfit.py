@@ -5,12 +5,13 @@ stated errors or the counts, widened only by what replicates at the same x show.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from scipy import optimize, stats
 from torch import Tensor
 
+from torchsperm.inference.likelihood import fraction_variance
 from torchsperm.inference.profile import Bounds, fit_likelihood
 from torchsperm.inference.still_water_series import Series
 
@@ -43,6 +44,7 @@ class Misfit:
 
 def check_misfit(series: Series, curve: Curve, bounds: Mapping[str, Bounds], fitted: Tensor) -> Misfit:
     """Compare the best `curve` with a free mean at each x. `fitted` is the fit's probability for each row."""
+    series = _with_moderated_errors(series)
     levels, level_of = series.x.unique(return_inverse=True)
     freedom, replicate_freedom = len(levels) - len(bounds), len(series.x) - len(levels)
     scatter = float((((series.fraction - fitted) ** 2).sum() / (len(series.x) - len(bounds))).sqrt())
@@ -68,6 +70,19 @@ def check_misfit(series: Series, curve: Curve, bounds: Mapping[str, Bounds], fit
     if replicates_scatter:  # the scatter is itself an estimate
         return Misfit(excess, freedom, float(stats.f.sf(excess / freedom, freedom, replicate_freedom)), scatter)
     return Misfit(excess, freedom, float(stats.chi2.sf(excess, freedom)), scatter)
+
+
+def _with_moderated_errors(series: Series) -> Series:
+    """Move each stated variance halfway to the pooled one, scaled to its row's fraction.
+
+    An error from three or four replicates is often far too small by chance, which would pass for a misfit.
+    """
+    known = series.fraction_se > 0
+    if not known.any():
+        return series
+    shape = fraction_variance(torch.zeros_like(series.x), series.fraction, 1.0)
+    pooled = shape * (series.fraction_se**2 / shape)[known].mean()
+    return replace(series, fraction_se=torch.where(known, (series.fraction_se**2 + pooled) / 2, pooled).sqrt())
 
 
 def _level_means(series: Series, level_of: Tensor, overdispersion: float) -> Tensor:

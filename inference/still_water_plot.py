@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
 from scipy import stats
 
 from torchsperm.inference.still_water import StillWaterFit
@@ -46,7 +47,7 @@ def _draw_curve(axes: Axes, fit: StillWaterFit) -> None:
     is_grouped = "series" in rows and 1 < rows["series"].nunique() <= _MOST_SERIES
     for name, group in rows.groupby("series", sort=False) if is_grouped else [("data", rows)]:
         lengths = 100 * group[["below", "above"]].to_numpy().T
-        label = for_plot(name[:30] or "unlabelled") + bars
+        label = for_plot(str(name)[:30] or "unlabelled") + bars
         axes.errorbar(group[against], 100 * group["fraction"], lengths, fmt="o", ms=4, lw=0.9, alpha=0.8, label=label)
 
     # Left of the data, a rate that is not identified would draw a rise that nobody measured.
@@ -57,7 +58,7 @@ def _draw_curve(axes: Axes, fit: StillWaterFit) -> None:
     axes.set(xscale="log", xlabel=_X_LABELS[against], ylabel="eggs fertilized (%)", ylim=(-3, 103))
     if fit.misfit.found:
         axes.set_title("Misfit: the curve misses the data", color=RED)
-    axes.legend(frameon=False, loc="lower right" if rows["fraction"].min() > 0.4 else "best")
+    axes.legend(frameon=False, loc="lower right" if rows["fraction"].min() > 0.4 else "upper left")
 
 
 def _draw_profile(axes: Axes, fit: StillWaterFit, name: str) -> None:
@@ -80,7 +81,7 @@ def _draw_profile(axes: Axes, fit: StillWaterFit, name: str) -> None:
     if name == "rate":
         reach = min((profile.high / profile.low) ** 0.3, 10)
         axes.set(xscale="log", xlim=(max(profile.low / reach, values[0]), min(ranges[-1][1] * reach, values[-1])))
-        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter(NullFormatter())
         if ranges[-1][1] < 10 * profile.low:
             axes.set_xscale("linear")
             axes.locator_params(axis="x", nbins=5)
@@ -88,5 +89,6 @@ def _draw_profile(axes: Axes, fit: StillWaterFit, name: str) -> None:
         reach = 0.3 * (profile.high - profile.low)
         axes.set_xlim(scale * max(profile.low - reach, 0), scale * min(profile.high + reach, 1))
     if not fit.parameters[name].identified:
-        axes.set_title("Not identified")
+        is_closed = not (profile.open_below or profile.open_above)
+        axes.set_title("Not identified" + ": the rise was not measured" * is_closed)
     axes.legend(frameon=False, loc="upper center")

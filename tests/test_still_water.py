@@ -72,7 +72,7 @@ def test_a_series_that_never_levels_off_leaves_the_plateau_open():
 def test_no_fertilization_bounds_the_rate_only_from_above():
     rate = fit(counts(RATIOS, 0 * RATIOS)).parameters["rate"]
     assert (rate.identified, rate.low) == (False, 0)
-    assert "only bounded above" in rate.statement
+    assert "only bounded above" in rate.note
 
 
 def test_a_missing_plateau_is_a_misfit_that_overdispersion_does_not_hide():
@@ -117,6 +117,11 @@ def test_rows_in_flow_and_controls_are_left_out():
 def test_tables_that_cannot_be_fitted(columns, options, cause):
     with pytest.raises(InputError, match=cause):
         fit(pd.DataFrame({"fraction": [0.1, 0.2], **columns}), **options)
+
+
+def test_too_many_rows_are_refused():
+    with pytest.raises(InputError, match="at most 10,000 rows"):
+        fit(counts(np.ones(10_001), np.full(10_001, 0.5)))
 
 
 def test_the_command_writes_a_run_that_its_record_repeats(tmp_path):

@@ -27,8 +27,8 @@ def said(messages):
 
 @pytest.mark.parametrize(
     "cell",
-    ["10000", "1e4", "1E+04", "10^4", "10**4", "10⁴", "1×10⁴", "1 x 10^4", "0.1*10^5", "10 000", "10,000.0", "１００００",
-     "10'000", "1e4/ml", "10 cells/µl", "+10000"],
+    ["10000", "1e4", "1E+04", "10^4", "10**4", "10⁴", "1×10⁴", "1 x 10^4", "0.1*10^5", "10 000", "10,000.0",
+     "１００００", "10'000", "1e4/ml", "10 cells/µl", "+10000"],
 )  # fmt: skip
 def test_numbers_as_people_type_them(read, cell):
     assert read(f"sperm_density;fraction\n{cell};0.5\n").rows["sperm_density"].tolist() == [10_000]
@@ -158,7 +158,7 @@ def test_what_is_wrong_or_ambiguous_is_refused_with_its_cause(read, text, option
 @pytest.mark.parametrize(
     "text",
     ["percent\n1,45", "% fertilized\n1,45", "Fertilized (%)\n1,45", "Fertilisation\n1,45 %", "fraction\n1,45%",
-     "Proportion fertilized\n1,0.45"],
+     "Proportion fertilized\n1,0.45", "Fertilization (% ± SE),SE\n1,45,2"],
 )  # fmt: skip
 def test_percent_or_fraction_is_taken_from_the_header_or_the_cells(read, text):
     assert read("shear," + text).rows["fraction"].tolist() == [0.45]

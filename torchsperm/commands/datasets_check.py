@@ -32,7 +32,7 @@ def check(
 
     read = read_table(file, table.table_options(ctx.params))
     data_kind = "synthetic" if read.synthetic else "user"
-    units = {name: OUR_UNITS[name] for name in read.rows if OUR_UNITS.get(name)}
+    units = {name: OUR_UNITS[name] for name in read.rows.columns if OUR_UNITS.get(name)}
     console.warn(read.warnings)
     if json:
         console.print_json(
@@ -47,7 +47,7 @@ def check(
         )
         return
     print(*read.notes, sep="\n", end="\n\n")
-    header = [f"{name} ({units[name]})" if name in units else name for name in read.rows]
+    header = [f"{name} ({units[name]})" if name in units else name for name in read.rows.columns]
     shown = read.rows.head(_ROWS_SHOWN).to_dict("records")
     console.print_table(header, ([_shown(value) for value in row.values()] for row in shown))
     rest = f" The first {_ROWS_SHOWN} are shown; --json lists all." if len(read.rows) > _ROWS_SHOWN else ""

@@ -122,7 +122,7 @@ def _formula(fit: "StillWaterFit") -> str:
 
 def _described(fit: "StillWaterFit") -> str:
     lines = [f"{_formula(fit)}, fitted to {len(fit.series.rows)} {'synthetic ' * fit.synthetic}rows."]
-    lines += [estimate.statement for estimate in fit.parameters.values()]
+    lines += [estimate.note for estimate in fit.parameters.values()]
     if fit.misfit.found:
         lines.append("The curve does not describe the data.")
     elif fit.misfit.p_value is not None:

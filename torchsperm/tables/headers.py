@@ -94,7 +94,8 @@ def recognize(header: str) -> str | None:
         for text in (header, _BRACKETS.sub(" ", plain(header)))
     )
     for column in ERRORS:
-        if re.fullmatch(_NAMES[column], whole):
+        # "Fertilization (% ± SE)" heads the means.
+        if re.fullmatch(_NAMES[column], whole) and not ("±" in header and re.fullmatch(_OUTCOME, outside)):
             return column
     if scale and re.fullmatch(f"(?:{_OUTCOME})?", outside):
         return "percent" if scale == 100 else "fraction"
