@@ -11,11 +11,20 @@ from torchsperm.version import VERSION as __version__
 
 if TYPE_CHECKING:
     from torchsperm.kinetics import fertilization_probability
+    from torchsperm.paths import Trajectories, trajectories
+    from torchsperm.probe import concentration, velocity
     from torchsperm.sampling.encounter import Encounter
     from torchsperm.sampling.simulate import simulate
+    from torchsperm.sweep import ForwardResult, forward
 
 # These load on first use, so that `torchsperm --help` does not import torch.
 _LAZY = {
+    "ForwardResult": "sweep",
+    "forward": "sweep",
+    "Trajectories": "paths",
+    "trajectories": "paths",
+    "concentration": "probe",
+    "velocity": "probe",
     "Encounter": "sampling.encounter",
     "simulate": "sampling.simulate",
     "fertilization_probability": "kinetics",
@@ -24,15 +33,21 @@ _LAZY = {
 __all__ = [
     "Encounter",
     "Execution",
+    "ForwardResult",
     "InputError",
     "Sampling",
     "Scenario",
     "SimulationError",
+    "Trajectories",
     "__version__",
+    "concentration",
     "fertilization_probability",
+    "forward",
     "preset",
     "shear_from_dissipation",
     "simulate",
+    "trajectories",
+    "velocity",
 ]
 
 

@@ -6,11 +6,24 @@ from typing import Annotated
 
 import typer
 
-from torchsperm.commands import calibrate, console, datasets, infer, kinetics, presets, synthesize
+from torchsperm.commands import (
+    calibrate,
+    console,
+    datasets,
+    forward,
+    infer,
+    kinetics,
+    presets,
+    synthesize,
+    trajectories,
+)
+from torchsperm.commands.resume import with_resumed_folder
 from torchsperm.errors import InputError, SimulationError
 from torchsperm.version import VERSION
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+app.command()(forward.forward)
+app.command()(trajectories.trajectories)
 app.command()(infer.infer)
 app.command()(calibrate.calibrate)
 app.command()(synthesize.synthesize)
@@ -41,7 +54,7 @@ def main() -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # a legacy code page has no α
     try:
-        app(prog_name="torchsperm")
+        app(with_resumed_folder(sys.argv[1:]), prog_name="torchsperm")
     except (InputError, SimulationError, OSError) as error:
         console.note(f"Error: {error}")
         sys.exit(2 if isinstance(error, InputError) else 1)

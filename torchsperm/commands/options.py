@@ -29,5 +29,6 @@ MaxCells = Annotated[int | None, Option(help="Give up on --rel-error at this man
 Seed = Annotated[int | None, Option(help="The same seed gives the same numbers. Default 0.")]
 Device = Annotated[str | None, Option(metavar="auto|cpu|cuda", help="Where to compute.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
+Resume = Annotated[Path | None, Option(metavar="DIR", help="Finish the interrupted run in this folder.")]
 Out = Annotated[Path | None, Option(metavar="DIR", help="A new folder for the results. Default: under ./runs.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object on stdout, and nothing else.")]

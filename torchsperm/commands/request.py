@@ -35,7 +35,13 @@ class Request:
         """The shear rates, from --shear, from --dissipation, or else `default` or the preset's."""
         if self.dissipation is not None:
             return [shear_from_dissipation(rate, self.scenario.a, self.scenario.viscosity) for rate in self.dissipation]
-        return parse_list("shear_rate", self.given.get("shear", list(default or preset_entries()[self.preset]["shear"])))
+        return parse_list(
+            "shear_rate", self.given.get("shear", list(default or preset_entries()[self.preset]["shear"]))
+        )
+
+    def flow_strengths(self, default: Iterable[float] | None = None) -> dict[str, list[float]]:
+        """The dissipation rates or else the shear rates, under their config key."""
+        return {"dissipation": self.dissipation} if self.dissipation else {"shear": self.shear_rates(default)}
 
     def sampling(self, **defaults: Any) -> Sampling:
         """The sampling settings, over a command's own `defaults`."""

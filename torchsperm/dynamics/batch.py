@@ -60,15 +60,27 @@ class Engine:
             state, rows, tables = self.packed([launches[index] for index in members])
             if sum(counts):
                 self._finish(kernel_for(layout, state, rows, tables, self.compiled), state, rows, tables)
-            if failed := int((state[_STATUS_ROW] == Status.FAILED).sum()):
-                raise SimulationError(
-                    f"{failed} of {sum(counts)} paths became NaN or infinite, so there is no result. If you supplied "
-                    "a flow or a field, check that it is finite and that the field is not negative. Otherwise try "
-                    "--set step_scale=0.5, or the accurate scheme."
-                )
+            _report_failures(state[_STATUS_ROW])
             for index, part in zip(members, state.cpu().split(counts, dim=1), strict=True):
                 arrivals[index] = Arrival(Cells(*part[:_STATUS_ROW]), Progress(*part[_STATUS_ROW:]))
         return [arrivals[index] for index in range(len(launches))]
+
+    @torch.no_grad()
+    def record(self, launch: Launch, stride: int) -> Arrival:
+        """The state at the start and after every `stride` steps, as [sample, cell], until all paths have ended."""
+        state, rows, tables = self.packed([launch])
+        kernel = kernel_for(structure(launch.course), state, rows, tables, self.compiled)
+        count = state.shape[1]
+        columns = _padded(torch.arange(count, device=state.device))
+        samples, rows = [state[:, columns]], rows[:, columns]
+        with torch_threads(1):
+            while not (state := samples[-1])[_STATUS_ROW].all():
+                for _ in range(stride):
+                    state = kernel(state, rows, tables)
+                samples.append(state)
+        history = torch.stack(samples, dim=1)[..., :count].cpu()
+        _report_failures(history[_STATUS_ROW, -1])
+        return Arrival(Cells(*history[:_STATUS_ROW]), Progress(*history[_STATUS_ROW:]))
 
     def packed(self, launches: Sequence[Launch]) -> tuple[Tensor, Tensor, list[Tensor]]:
         """A kernel's arguments for launches of one structure."""
@@ -88,7 +100,7 @@ class Engine:
             count = len(active)
             if count == 0:
                 return
-            padded = torch.cat([active, active[-1:].expand(max(-count % LANES, 2 * LANES - count))])
+            padded = _padded(active)
             threshold = _REFILL_BELOW * count if count > 2 * LANES else 0
             steps_between_counts = min(max(2, 2 * _CELLS_PER_THREAD // len(padded)), 64)
             with torch_threads(max(1, min(self.threads, count // _FEWEST_PER_THREAD))):
@@ -100,3 +112,17 @@ class Engine:
                         break
                 state.scatter_(1, active.expand(len(state), -1), block[:, :count])
             active = active[block[_STATUS_ROW, :count] == Status.SWIMMING]
+
+
+def _padded(columns: Tensor) -> Tensor:
+    """Repeat the last column up to a size that the kernel takes."""
+    return torch.cat([columns, columns[-1:].expand(max(-len(columns) % LANES, 2 * LANES - len(columns)))])
+
+
+def _report_failures(status: Tensor) -> None:
+    if failed := int((status == Status.FAILED).sum()):
+        raise SimulationError(
+            f"{failed} of {len(status)} paths became NaN or infinite, so there is no result. If you supplied a flow or "
+            "a field, check that it is finite and that the field is not negative. Otherwise try --set step_scale=0.5, "
+            "or the accurate scheme."
+        )

@@ -1,6 +1,7 @@
 """The record of a run: every resolved setting, the seed and the library versions."""
 
 import platform
+import tomllib
 from collections.abc import Mapping
 from importlib import metadata
 from pathlib import Path
@@ -30,6 +31,14 @@ def write_record(folder: Path, command: str, settings: Mapping[str, Any]) -> Non
         "versions": versions | {name: _installed_version(name) for name in _LIBRARIES},
     }
     write_text(folder / RECORD_NAME, tomli_w.dumps(record))
+
+
+def recorded_command(folder: Path) -> str | None:
+    """The command that wrote this folder's record, if it has a readable one."""
+    try:
+        return str(tomllib.loads((folder / RECORD_NAME).read_text("utf-8"))["command"])
+    except (OSError, ValueError, KeyError):
+        return None
 
 
 def _installed_version(name: str) -> str:

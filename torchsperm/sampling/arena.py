@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -29,6 +30,12 @@ class Starts(NamedTuple):
     frame: Quaternion
     time: Tensor
     weight: Tensor
+
+    @staticmethod
+    def joined(parts: Sequence["Starts"]) -> "Starts":
+        position = Vector.unstack(torch.cat([part.position.stack() for part in parts]))
+        frame = Quaternion(*torch.cat([torch.stack(part.frame) for part in parts], dim=1))
+        return Starts(position, frame, torch.cat([p.time for p in parts]), torch.cat([p.weight for p in parts]))
 
     def select(self, index: Tensor) -> "Starts":
         return Starts(self.position.select(index), self.frame.select(index), self.time[index], self.weight[index])

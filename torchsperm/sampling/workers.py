@@ -1,5 +1,6 @@
 """Where batches of chunks run: in this process, or on a Dask cluster."""
 
+import dataclasses
 import logging
 from collections import deque
 from collections.abc import Iterable, Iterator
@@ -85,20 +86,29 @@ def _run_on_worker(batch: list[Task], device: str, compiled: bool, revision: int
 
 
 @contextmanager
+def connected(execution: Execution) -> Iterator[Execution]:
+    """Check that the device or the scheduler is there. An address becomes a client, which is closed afterwards."""
+    if not isinstance(execution.client, str):
+        if execution.client is None:
+            engine_for(execution.device, execution.compiled)
+        yield execution
+        return
+    try:
+        import distributed
+    except ImportError as error:
+        raise InputError('--scheduler needs Dask. In the checkout, run: pip install ".[dask]"') from error
+    try:
+        client = distributed.Client(execution.client, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot reach a Dask scheduler at {execution.client}: {error}") from error
+    try:
+        yield dataclasses.replace(execution, client=client)
+    finally:
+        client.close()
+
+
+@contextmanager
 def workers_for(execution: Execution) -> Iterator[Workers]:
-    """The workers that `execution` asks for. A connection made here is closed afterwards."""
-    if execution.client is None:
-        yield LocalWorkers(execution)
-    elif not isinstance(execution.client, str):
-        yield DaskWorkers(execution.client, execution)
-    else:
-        try:
-            import distributed
-        except ImportError as error:
-            raise InputError('--scheduler needs Dask. In the checkout, run: pip install ".[dask]"') from error
-        try:
-            client = distributed.Client(execution.client, timeout=_CONNECT_SECONDS, set_as_default=False)
-        except (OSError, ValueError) as error:
-            raise InputError(f"Cannot reach a Dask scheduler at {execution.client}: {error}") from error
-        with client:
-            yield DaskWorkers(client, execution)
+    """The workers that `execution` asks for."""
+    with connected(execution) as ready:
+        yield LocalWorkers(ready) if ready.client is None else DaskWorkers(ready.client, ready)
