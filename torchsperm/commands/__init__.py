@@ -15,6 +15,7 @@ from torchsperm.commands import (
     kinetics,
     presets,
     synthesize,
+    theory,
     trajectories,
 )
 from torchsperm.commands.resume import with_resumed_folder
@@ -24,6 +25,7 @@ from torchsperm.version import VERSION
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command()(forward.forward)
 app.command()(trajectories.trajectories)
+app.command()(theory.theory)
 app.command()(infer.infer)
 app.command()(calibrate.calibrate)
 app.command()(synthesize.synthesize)
