@@ -25,7 +25,7 @@ from torchsperm.scenario import Scenario
 # Attractant below this fraction of the baseline changes the flux of sperm by about 0.1 %.
 FAINT = 2e-4
 _FLOOR = 1e-6  # of the threshold; the smallest stored concentration
-_TRACERS = 60_000
+_TRACERS = 100_000
 _SNAPSHOTS = 16
 _IRRELEVANT = {"c_bg": 0.0, "sperm_density": None, "p_f": 1.0, "a": 1.0, "gain": 1.0, "speed": 1.0, "step_scale": 1.0}
 
@@ -124,7 +124,7 @@ def log_concentration(scenario: Scenario, shear_rate: Tensor, grid: Grid | None 
         pace = scenario.shear_rate * (4 if scenario.flow == "unsteady" else 1)
         clouds = list(release_clouds(Release(flow, diffusivity, radius, pace), duration, count, steady))
         grid = grid or _grid_around(clouds, scenario, reach)
-        unit = smooth_concentration(grid, clouds, radius)
+        unit = smooth_concentration(grid, clouds, radius, resolution)
     elif scenario.field == "point-source":
         unit = point_source(grid.nodes(), shear_rate, diffusivity, duration, radius, resolution)
     else:

@@ -17,9 +17,9 @@ from torchsperm.fields.tracers import Cloud
 from torchsperm.lookup import locate
 from torchsperm.vectors import Vector
 
-_WIDTHS = (12.0, 5.0, 2.2, 1.0)  # of the averaging kernels, in nodes
-# A narrower kernel takes over from a wider one where it holds this many tracers, and so has about 2 % noise.
-_TRUSTED_COUNT = 2500.0
+# Of the averaging kernels, in nodes. Repeating one removes more of the guide's bias than of the signal.
+_WIDTHS = (8.0, 4.0, 4.0, 2.5, 2.5, 2.5, 2.5, 1.6, 1.6)
+_TRUSTED_COUNT = 1000.0  # a kernel that holds this many tracers has half of its correction applied
 
 
 def deposit(grid: Grid, position: Vector) -> Tensor:
@@ -47,7 +47,7 @@ def water_volumes(grid: Grid, egg_radius: float) -> Tensor:
     return (4 if grid.folded else 1) * x * y * z * torch.special.ndtr((distance - egg_radius) / blur)
 
 
-def smooth_concentration(grid: Grid, clouds: Sequence[Cloud], egg_radius: float) -> Tensor:
+def smooth_concentration(grid: Grid, clouds: Sequence[Cloud], egg_radius: float, resolution: float = 1.0) -> Tensor:
     """c/Q in s/µm³ at the grid's nodes."""
     nodes, volumes = grid.nodes(), water_volumes(grid, egg_radius)
     guide = mass = squared_mass = torch.zeros(grid.shape, dtype=volumes.dtype)
@@ -57,14 +57,20 @@ def smooth_concentration(grid: Grid, clouds: Sequence[Cloud], egg_radius: float)
         mass, squared_mass = mass + share * counts, squared_mass + share**2 * counts
         guide = guide + cloud.duration * _gaussian_like(cloud.position, nodes, grid.folded)
 
-    expected, correction = guide * volumes, torch.ones_like(guide)
-    for width in _WIDTHS:
-        found = _blurred(mass, width)
-        # The kernel sums to 1, so it averages over this many nodes.
-        count = (2 * math.sqrt(math.pi) * width) ** 3 * found**2 / (_blurred(squared_mass, width) + 1e-30)
-        trust = count**2 / (count**2 + _TRUSTED_COUNT**2)
-        correction = correction * (1 + trust * (found / (_blurred(expected * correction, width) + 1e-30) - 1))
-    return guide * correction
+    # With more tracers the kernels narrow, as their number to the power −1/5, while the nodes get closer.
+    return _corrected(guide, volumes, mass, squared_mass, [width * resolution**0.8 for width in _WIDTHS])
+
+
+def _corrected(guide: Tensor, volumes: Tensor, mass: Tensor, squared_mass: Tensor, widths: list[float]) -> Tensor:
+    """Scale the guide towards the tracers' mass, with ever narrower kernels."""
+    mass_of_one = (_blurred(squared_mass, widths[0]) + 1e-30) / (_blurred(mass, widths[0]) + 1e-30)
+    for width in widths:
+        found, expected = _blurred(mass, width), _blurred(guide * volumes, width) + 1e-30
+        # The kernel averages over (2√π·width)³ nodes. Finding none where many are expected is evidence too.
+        count = (2 * math.sqrt(math.pi) * width) ** 3 * (found + expected) / (2 * mass_of_one)
+        trust = count / (count + _TRUSTED_COUNT)
+        guide = guide * (1 + trust * (found / expected - 1))
+    return guide
 
 
 def _gaussian_like(cloud: Vector, nodes: Vector, folded: bool) -> Tensor:
