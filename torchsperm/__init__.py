@@ -10,6 +10,8 @@ from torchsperm.scenario import Scenario, shear_from_dissipation
 from torchsperm.version import VERSION as __version__
 
 if TYPE_CHECKING:
+    from torchsperm.gradients.paths import differentiable_paths
+    from torchsperm.gradients.sensitivity import Sensitivity, probabilities, sensitivity
     from torchsperm.kinetics import fertilization_probability
     from torchsperm.paths import Trajectories, trajectories
     from torchsperm.probe import concentration, velocity
@@ -19,6 +21,10 @@ if TYPE_CHECKING:
 
 # These load on first use, so that `torchsperm --help` does not import torch.
 _LAZY = {
+    "Sensitivity": "gradients.sensitivity",
+    "sensitivity": "gradients.sensitivity",
+    "probabilities": "gradients.sensitivity",
+    "differentiable_paths": "gradients.paths",
     "ForwardResult": "sweep",
     "forward": "sweep",
     "Trajectories": "paths",
@@ -37,13 +43,17 @@ __all__ = [
     "InputError",
     "Sampling",
     "Scenario",
+    "Sensitivity",
     "SimulationError",
     "Trajectories",
     "__version__",
     "concentration",
+    "differentiable_paths",
     "fertilization_probability",
     "forward",
     "preset",
+    "probabilities",
+    "sensitivity",
     "shear_from_dissipation",
     "simulate",
     "trajectories",

@@ -1,7 +1,7 @@
 """Lay nested dataclasses of tensors out as rows of one tensor, so that many conditions share a batch."""
 
 import dataclasses
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -16,7 +16,7 @@ def _members(node: Any) -> list[Any]:
     return [getattr(node, field.name) for field in dataclasses.fields(node)]
 
 
-def structure(node: Any) -> Hashable:
+def structure(node: Any) -> Any:
     """Everything but the numbers. Objects with the same structure run the same compiled code."""
     if isinstance(node, Tensor):
         return Tensor
@@ -61,5 +61,6 @@ def converted(node: T, like: Tensor) -> T:
     if isinstance(node, Tensor):
         return node.to(like)  # type: ignore[return-value]
     if dataclasses.is_dataclass(node):
-        return type(node)(*(converted(member, like) for member in _members(node)))  # type: ignore[return-value]
+        kind: Any = type(node)
+        return kind(*(converted(member, like) for member in _members(node)))
     return node

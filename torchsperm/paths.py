@@ -13,7 +13,7 @@ from torchsperm.dynamics.events import Status
 from torchsperm.errors import InputError
 from torchsperm.fields.plume import Plume
 from torchsperm.parameters import parse_value
-from torchsperm.probe import as_points, recent_plume
+from torchsperm.probe import recent_plume
 from torchsperm.sampling.arena import Arena, Starts
 from torchsperm.sampling.estimator import Array
 from torchsperm.sampling.flux import Flux
@@ -22,7 +22,7 @@ from torchsperm.sampling.settings import Execution, Sampling
 from torchsperm.sampling.workers import engine_for
 from torchsperm.scenario import Scenario
 from torchsperm.validity import check_scenario, model_warnings
-from torchsperm.vectors import Quaternion, Vector, random_frames
+from torchsperm.vectors import Vector, as_points
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -96,9 +96,9 @@ def trajectories(
     longest = scenario.exposure_time if duration is None else parse_value("exposure_time", duration)
     engine = engine_for(execution.device, execution.compiled)
     plume = recent_plume(scenario) if scenario.steers else None
-    arena = Arena.of(scenario, plume)
+    arena = Arena.of(scenario, plume.field if plume else None)
     if starts is not None:
-        chosen = _given_starts(arena, starts, directions, generator)
+        chosen = arena.given_starts(starts, directions, generator)
     elif directions is not None:
         raise InputError("directions need starts.")
     else:
@@ -116,7 +116,7 @@ def trajectories(
 
     return Trajectories(
         scenario,
-        np.arange(len(ended)) * stride * arena.dt,
+        np.arange(len(ended), dtype=np.float64) * (stride * arena.dt),
         chosen.time.double().numpy(),
         by_path(cells.position),
         by_path(arena.system.helix_axis(cells.frame)),
@@ -143,22 +143,3 @@ def _examples(arena: Arena, plume: Plume | None, engine: Engine, count: int, gen
     hit = engine.swim([launch])[0].progress.status == Status.HIT
     hits, misses, wanted = hit.nonzero()[:, 0], (~hit).nonzero()[:, 0], math.ceil(2 * count / 3)
     return pool.select(torch.cat([hits[:wanted], misses, hits[wanted:]])[:count])
-
-
-def _given_starts(arena: Arena, starts: Any, directions: Any, generator: torch.Generator) -> Starts:
-    scenario, points = arena.scenario, as_points(starts, "starts").reshape(-1, 3).float()
-    if ((points.norm(dim=1) <= scenario.egg_radius) | (points.norm(dim=1) > scenario.r_max)).any():
-        raise InputError(
-            f"starts must lie between the egg and r_max: {scenario.egg_radius:g} to {scenario.r_max:.5g} µm."
-        )
-    frame = random_frames(len(points), generator)
-    if directions is not None:
-        wanted = as_points(directions, "directions").reshape(-1, 3).float()
-        if len(wanted) not in (1, len(points)) or (wanted.norm(dim=1) == 0).any():
-            raise InputError("directions must hold one non-zero vector, or one for each start.")
-        # The shortest turn from a random frame's axis to the wanted one leaves the helix's phase random.
-        axis, target = arena.system.helix_axis(frame), Vector.unstack(wanted / wanted.norm(dim=1, keepdim=True))
-        pivot = axis.cross(target)
-        frame = Quaternion(1 + axis.dot(target), pivot.x, pivot.y, pivot.z).normalized().times(frame)
-    zero = torch.zeros_like(points[:, 0])
-    return Starts(Vector.unstack(points), frame, zero, zero + 1)

@@ -2,10 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+
+from torchsperm.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,12 @@ class Quaternion(NamedTuple):
         twice = 2 / self.squared_norm()
         return Vector(1 - twice * (y * y + z * z), twice * (x * y + w * z), twice * (x * z - w * y))
 
+    def normal(self) -> Vector:
+        """e₂, likewise."""
+        w, x, y, z = self
+        twice = 2 / self.squared_norm()
+        return Vector(twice * (x * y - w * z), 1 - twice * (x * x + z * z), twice * (y * z + w * x))
+
     def times(self, other: "Quaternion") -> "Quaternion":
         """Hamilton's product."""
         mine, theirs = Vector(*self[1:]), Vector(*other[1:])
@@ -106,3 +114,16 @@ def random_directions(count: int, generator: torch.Generator) -> Vector:
 def random_frames(count: int, generator: torch.Generator) -> Quaternion:
     """Uniformly distributed rotations."""
     return Quaternion(*torch.randn(4, count, generator=generator, dtype=torch.float32)).normalized()
+
+
+def as_points(points: Any, name: str = "points") -> Tensor:
+    """A checked float64 tensor whose last axis holds x, y and z."""
+    try:
+        values = torch.as_tensor(points, dtype=torch.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of numbers: {error}") from error
+    if values.ndim == 0 or values.shape[-1] != 3 or not values.isfinite().all():
+        raise InputError(
+            f"{name} must be finite, with x, y and z along the last axis; the shape is {list(values.shape)}."
+        )
+    return values

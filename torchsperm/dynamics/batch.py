@@ -5,7 +5,7 @@ A cell's path depends on nothing but its own numbers, so how launches are groupe
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -30,6 +30,10 @@ class Launch(NamedTuple):
 
     course: Course
     cells: Cells
+
+    def select(self, index: Tensor) -> "Launch":
+        own = {name: value[index] for name, value in vars(self.course).items() if getattr(value, "ndim", 0)}
+        return Launch(replace(self.course, **own), Cells(*(value[index] for value in self.cells)))
 
 
 class Arrival(NamedTuple):

@@ -108,13 +108,17 @@ class System:
             output_rate = swimmer.signalling_rate * (sensed - cells.output)
             sensitivity_rate = -swimmer.signalling_rate * response
 
-        flow_spin, crowding = None, zero - self.flow.divergence(position, time)
+        if not self.corotation and self.flow.incompressible:
+            velocity = self.velocity(position, tangent, time)
+            return Motion(velocity, roll, yaw, None, output_rate, sensitivity_rate, zero)
+
+        local = self.flow.local(position, time, tangent)
+        flow_spin, crowding = None, zero - local.divergence
         if self.corotation:
-            vorticity, strain = self.flow.deformation(position, time, tangent)
-            flow_spin = vorticity * 0.5 + tangent.cross(strain) * swimmer.jeffery_factor
-            # Minus the divergence of Jeffery's turning on the sphere of directions; the rest cancels ∇·u in tr E.
-            crowding = crowding + swimmer.jeffery_factor * (3 * tangent.dot(strain) + crowding)
-        velocity = self.velocity(position, tangent, time)
+            flow_spin = local.vorticity * 0.5 + tangent.cross(local.strain) * swimmer.jeffery_factor
+            # Jeffery's turning has the divergence G·(tr E − 3·e·E·e) on the sphere of directions.
+            crowding = crowding - swimmer.jeffery_factor * (local.divergence - 3 * tangent.dot(local.strain))
+        velocity = tangent * swimmer.speed + local.velocity
         return Motion(velocity, roll, yaw, flow_spin, output_rate, sensitivity_rate, crowding)
 
     def rates(self, cells: Cells, time: Tensor) -> Cells:

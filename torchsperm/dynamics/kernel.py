@@ -152,7 +152,7 @@ def _prepare_compiler(state: Tensor) -> None:
     default = {"darwin": "clang++", "win32": "cl"}.get(sys.platform, "g++")
     if state.device.type == "cpu" and shutil.which(compiler := os.environ.get("CXX", default)) is None:
         raise OSError(f"no C++ compiler: {compiler} was not found")
-    _log.info("Compiling the swimming step for this model and computer. That takes up to a minute, once.")
+    _log.info("Compiling the swimming step for this model and computer. That takes a minute or two, once.")
     with suppress(OSError):
         folder = cache_folder("inductor")
         folder.mkdir(parents=True, exist_ok=True)

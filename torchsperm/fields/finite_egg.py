@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchsperm.fields.shells import Shells, harmonics
 from torchsperm.flows.stokes import StokesShear
+from torchsperm.scenario import Scenario
 from torchsperm.vectors import Vector
 
 _TIME_STEPS = 20
@@ -61,23 +62,13 @@ class _Factorisation:
 
 
 def finite_egg(
-    nodes: Vector,
-    flow: StokesShear,
-    diffusivity: Tensor,
-    duration: float,
-    reach: float,
-    floor: float,
-    resolution: float = 1.0,
+    nodes: Vector, scenario: Scenario, shear_rate: Tensor, diffusivity: Tensor, reach: float, floor: float
 ) -> Tensor:
-    """c/Q in s/µm³ on grid nodes after releasing for `duration`, out to `reach` standard deviations.
-
-    Differentiable in the shear rate and the diffusivity; the shells stay fixed.
-    """
-    radius, shear_rate, spread_rate = (float(v.detach()) for v in (flow.egg_radius, flow.shear_rate, diffusivity))
-    peclet = shear_rate * radius**2 / spread_rate
-    degree = next(degree for limit, degree in _DEGREE_UP_TO_PECLET if peclet <= limit)
+    """c/Q in s/µm³ on grid nodes at the end of the exposure, out to `reach` standard deviations."""
+    duration, resolution = scenario.exposure_time, scenario.field_resolution
+    degree = next(degree for limit, degree in _DEGREE_UP_TO_PECLET if scenario.peclet_number <= limit)
     degree = 2 * max(1, round(degree * math.sqrt(resolution) / 2))
-    shells = Shells.around(radius, shear_rate, spread_rate, duration, reach, resolution)
+    shells, flow = Shells.around(scenario, reach), StokesShear(shear_rate, shear_rate.new_tensor(scenario.egg_radius))
     transport, mass, source = _discretise(shells, degree, flow, diffusivity)
 
     steps = math.ceil(_TIME_STEPS * resolution)

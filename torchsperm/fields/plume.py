@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import torch
@@ -14,9 +15,8 @@ from torchsperm.fields.grid import Grid, GridField, GrowingField
 from torchsperm.fields.point_source import Puff, point_source
 from torchsperm.fields.puffs import puff_field
 from torchsperm.fields.smoothing import smooth_concentration
-from torchsperm.fields.tracers import Cloud, Release, release_clouds
+from torchsperm.fields.tracers import Cloud, Release, longest_step, release_clouds
 from torchsperm.flows.choice import flow_of
-from torchsperm.flows.stokes import StokesShear
 from torchsperm.lookup import Lookup
 from torchsperm.packing import converted
 from torchsperm.region import Region
@@ -84,12 +84,11 @@ def plume_of(scenario: Scenario) -> Plume:
     if scenario.flow == "unsteady" and scenario.field != "tracer":
         return converted(_unsteady_plume(scenario), single)
 
-    shear_rate = torch.tensor(scenario.shear_rate, dtype=torch.float64)
-    grid, final = log_concentration(scenario, shear_rate)
+    grid, final = log_concentration(scenario)
     field: Field = GridField(grid, Lookup.of(final))
     if scenario.evolving_field:
         times = [scenario.exposure_time * (k / _SNAPSHOTS) ** 2 for k in range(1, _SNAPSHOTS)]
-        earlier = [log_concentration(scenario.replace(exposure_time=time), shear_rate, grid)[1] for time in times]
+        earlier = [log_concentration(scenario.replace(exposure_time=time), grid)[1] for time in times]
         field = GrowingField(
             grid, Lookup.of(torch.stack([*earlier, final])), final.new_tensor(1 / scenario.exposure_time)
         )
@@ -102,10 +101,18 @@ def plume_of(scenario: Scenario) -> Plume:
     return Plume(converted(field, single), warnings=tuple(warnings))
 
 
-def log_concentration(scenario: Scenario, shear_rate: Tensor, grid: Grid | None = None) -> tuple[Grid, Tensor]:
-    """The grid and ln(c/nM) on it, differentiable in `shear_rate`, whose value must be the scenario's."""
+def log_concentration(
+    scenario: Scenario, grid: Grid | None = None, overrides: Mapping[str, Tensor] | None = None
+) -> tuple[Grid, Tensor]:
+    """The grid and ln(c/nM) on it, differentiable in the `overrides` shear_rate and diffusivity.
+
+    The grid, the time steps and the tracers' noise follow the scenario, so the overrides must stay close to it.
+    """
     duration, radius, resolution = scenario.exposure_time, scenario.egg_radius, scenario.field_resolution
-    diffusivity = shear_rate.new_tensor(scenario.diffusivity)
+    shear_rate, diffusivity = (
+        (overrides or {}).get(name, torch.tensor(getattr(scenario, name), dtype=torch.float64))
+        for name in ("shear_rate", "diffusivity")
+    )
     strength = max(scenario.source_strength, 1e-30)
     floor = _FLOOR * scenario.threshold / strength
     puff = Puff.after(duration, scenario.shear_rate, scenario.diffusivity)
@@ -120,16 +127,14 @@ def log_concentration(scenario: Scenario, shear_rate: Tensor, grid: Grid | None 
     if grid is None or not steady or scenario.field == "tracer":
         flow = dataclasses.replace(flow_of(scenario), shear_rate=shear_rate)  # type: ignore[type-var]
         count = round(_TRACERS * resolution) // (1 if steady else 3)
-        # The fastest the unsteady flow gets is √2·α, and its axes wander faster still.
-        pace = scenario.shear_rate * (4 if scenario.flow == "unsteady" else 1)
-        clouds = list(release_clouds(Release(flow, diffusivity, radius, pace), duration, count, steady))
+        release = Release(flow, diffusivity, radius, longest_step(scenario))
+        clouds = list(release_clouds(release, duration, count, steady))
         grid = grid or _grid_around(clouds, scenario, reach)
         unit = smooth_concentration(grid, clouds, radius, resolution)
     elif scenario.field == "point-source":
-        unit = point_source(grid.nodes(), shear_rate, diffusivity, duration, radius, resolution)
+        unit = point_source(grid.nodes(), scenario, shear_rate, diffusivity)
     else:
-        stokes = StokesShear(shear_rate, shear_rate.new_tensor(radius))
-        unit = finite_egg(grid.nodes(), stokes, diffusivity, duration, reach, floor, resolution)
+        unit = finite_egg(grid.nodes(), scenario, shear_rate, diffusivity, reach, floor)
     return grid, (strength * unit.clamp(min=floor)).log()
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsperm.scenario import Scenario
 from torchsperm.vectors import Vector
 
 _AGES = 192
@@ -41,14 +42,13 @@ def age_quadrature(youngest: float, oldest: float, count: int) -> tuple[Tensor, 
     return ages, half_range * weights * ages
 
 
-def point_source(
-    nodes: Vector, shear_rate: Tensor, diffusivity: Tensor, duration: float, egg_radius: float, resolution: float = 1.0
-) -> Tensor:
-    """c/Q in s/µm³ after releasing for `duration`, on grid nodes whose z varies along the last axis only.
+def point_source(nodes: Vector, scenario: Scenario, shear_rate: Tensor, diffusivity: Tensor) -> Tensor:
+    """c/Q in s/µm³ at the end of the exposure, on grid nodes whose z varies along the last axis only.
 
     Puffs too young to have reached 0.6 egg radii are left out, which keeps the centre finite.
     """
-    youngest = min((0.6 * egg_radius) ** 2 / (50 * float(diffusivity.detach())), duration / 100)
+    duration, resolution = scenario.exposure_time, scenario.field_resolution
+    youngest = min((0.6 * scenario.egg_radius) ** 2 / (50 * scenario.diffusivity), duration / 100)
     ages, weights = (value.to(nodes.x) for value in age_quadrature(youngest, duration, round(_AGES * resolution)))
     puff = Puff.after(ages, shear_rate, diffusivity)
     in_plane = (nodes.x / puff.length) ** 2 + ((nodes.y - puff.tilt * nodes.x) / puff.width) ** 2

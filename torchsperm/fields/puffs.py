@@ -35,12 +35,10 @@ class PuffField:
     def concentration(self, position: Vector, time: Tensor) -> Tensor:
         width = self.puffs * _ENTRIES
         row, fraction = locate(self.first_row + time * self.rows_per_second, self.table.size // width)
-        # A leading axis runs over the puffs.
-        puff = torch.arange(self.puffs, dtype=torch.int32, device=row.device).reshape(-1, *[1] * position.x.ndim)
-        start = row * width + puff * _ENTRIES
-        peak, xx, yx, yy, zx, zy, zz = (
-            mix(self.table[start + entry], self.table[start + (entry + width)], fraction) for entry in range(_ENTRIES)
-        )
+        # Leading axes run over a puff's entries and over the puffs.
+        column = torch.arange(width, dtype=torch.int32, device=row.device)
+        index = row * width + column.reshape(_ENTRIES, self.puffs, *[1] * position.x.ndim)
+        peak, xx, yx, yy, zx, zy, zz = mix(self.table[index], self.table[index + width], fraction).unbind()
         x, y, z = position.x, position.y, position.z
         rounded = Vector(xx * x, yx * x + yy * y, zx * x + zy * y + zz * z)
         return torch.exp((peak - 0.5 * rounded.dot(rounded)).clamp(min=-60)).sum(0)
@@ -66,7 +64,7 @@ def puff_field(scenario: Scenario, flow: "UnsteadyShear") -> tuple[PuffField, fl
     last = len(ends) - 1
     clock = table.new_tensor([0, last / scenario.exposure_time] if scenario.evolving_field else [last, 0])
     oldest = covariance[:, -1] if scenario.evolving_field else covariance[-1]
-    return PuffField(count, clock[0], clock[1], Lookup.of(table)), float(torch.linalg.eigvalsh(oldest).max().sqrt())
+    return PuffField(count, clock[0], clock[1], Lookup.of(table.mT)), float(torch.linalg.eigvalsh(oldest).max().sqrt())
 
 
 def _spreading(flow: "UnsteadyShear", intervals: int, interval: float, ends: Tensor, lengths: Tensor) -> Tensor:

@@ -11,9 +11,11 @@ import numpy as np
 import torch
 from scipy.special import sph_legendre_p_all
 from torch import Tensor
+from torch.autograd import forward_ad
 from torch.nn.functional import grid_sample
 
 from torchsperm.fields.point_source import Puff
+from torchsperm.scenario import Scenario
 from torchsperm.vectors import Vector
 
 _GROWTH_PER_SHELL = 0.085  # of the distance from the egg
@@ -44,20 +46,18 @@ class Shells:
     maps: Tensor
 
     @staticmethod
-    def around(
-        egg_radius: float, shear_rate: float, diffusivity: float, duration: float, reach: float, resolution: float
-    ) -> "Shells":
+    def around(scenario: Scenario, reach: float) -> "Shells":
         """Shells out to `reach` standard deviations of the oldest puff."""
-        spread = math.sqrt(2 * diffusivity * duration)
-        peclet = shear_rate * egg_radius**2 / diffusivity
-        layer = min(0.5 * egg_radius / (1 + peclet) ** (1 / 3), spread)
+        egg_radius, duration, resolution = scenario.egg_radius, scenario.exposure_time, scenario.field_resolution
+        spread = math.sqrt(2 * scenario.diffusivity * duration)
+        layer = min(0.5 * egg_radius / (1 + scenario.peclet_number) ** (1 / 3), spread)
         fine = layer * np.expm1(np.linspace(0, math.log1p(reach * spread / layer), 2000))
         index = resolution * (np.log1p(fine / layer) / _GROWTH_PER_SHELL + fine / (_TAIL_SPACING * spread))
         heights = torch.from_numpy(np.interp(np.linspace(0, index[-1], math.ceil(index[-1]) + 1), index, fine))[1:]
 
         # A shell has the shape of the puff that contributes most there, widened by the egg.
         growth = (heights / (2.2 * spread)) ** 1.6
-        puff = Puff.after(duration * growth / (1 + growth**3) ** (1 / 3), shear_rate, diffusivity)
+        puff = Puff.after(duration * growth / (1 + growth**3) ** (1 / 3), scenario.shear_rate, scenario.diffusivity)
         axes = torch.diag_embed(torch.stack([puff.length, puff.width, puff.height], dim=-1))
         axes[:, 1, 0] = puff.tilt * puff.length
         axes = axes * (heights / puff.height)[:, None, None]
@@ -78,8 +78,7 @@ class Shells:
         depth = (1 - _GHOST_RADIUS) * self.maps[0, 2, 2] / (self.maps[1, 2, 2] - self.maps[0, 2, 2])
         ghost = logarithm[:1] + (depth * (logarithm[:1] - logarithm[1:2])).clamp(-3, 3)
         where = Shells(torch.cat([_GHOST_RADIUS * self.maps[:1], self.maps]))._locate(nodes)
-        table = torch.cat([ghost, logarithm])[None, None]
-        return grid_sample(table, where[None].to(table), padding_mode="border", align_corners=True)[0, 0].exp()
+        return _interpolated(torch.cat([ghost, logarithm]), where.double()).exp()
 
     def _locate(self, nodes: Vector) -> Tensor:
         """Azimuth, polar angle and shell number of each node, all scaled to [−1, 1]."""
@@ -100,3 +99,11 @@ class Shells:
         azimuth = torch.atan2(direction.y, direction.x).remainder(math.pi) / math.pi
         polar = torch.atan2(torch.hypot(direction.x, direction.y), direction.z.abs()) / (math.pi / 2)
         return 2 * torch.stack([azimuth, polar, (outer - 1 + fraction) / (len(inverse) - 1)], dim=-1) - 1
+
+
+def _interpolated(table: Tensor, where: Tensor) -> Tensor:
+    """`grid_sample` lacks forward-mode derivatives. It is linear in the table, so it maps a tangent the same way."""
+    primal, tangent = forward_ad.unpack_dual(table)
+    if tangent is not None:
+        return forward_ad.make_dual(_interpolated(primal, where), _interpolated(tangent, where))
+    return grid_sample(table[None, None], where[None], padding_mode="border", align_corners=True)[0, 0]

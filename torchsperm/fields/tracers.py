@@ -1,5 +1,6 @@
 """Lagrangian tracers: released at the egg's surface, carried by the flow, diffusing, and reflected by the egg."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -9,6 +10,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from torchsperm.flows.base import Flow
+from torchsperm.scenario import Scenario
 from torchsperm.vectors import Vector, random_directions
 
 _STRAIN_PER_STEP = 0.1
@@ -23,18 +25,20 @@ class Cloud(NamedTuple):
     duration: float
 
 
+def longest_step(scenario: Scenario) -> float:
+    """The tracers' time step, s."""
+    # The unsteady flow reaches √2·α, and its axes wander faster still.
+    pace = scenario.shear_rate * (4 if scenario.flow == "unsteady" else 1)
+    return 1 / max(2 * scenario.diffusivity / (_JUMP_PER_STEP * scenario.egg_radius) ** 2, pace / _STRAIN_PER_STEP)
+
+
 class Release(NamedTuple):
-    """How tracers move. `shear_rate` only sets the time step."""
+    """How tracers move."""
 
     flow: Flow
     diffusivity: Tensor
     egg_radius: float
-    shear_rate: float
-
-    @property
-    def longest_step(self) -> float:
-        by_diffusion = (_JUMP_PER_STEP * self.egg_radius) ** 2 / (2 * float(self.diffusivity.detach()))
-        return min(by_diffusion, _STRAIN_PER_STEP / self.shear_rate) if self.shear_rate else by_diffusion
+    longest_step: float
 
     def start(self, count: int, generator: torch.Generator) -> Tensor:
         """Tracers on the egg, [3, count]."""
@@ -77,7 +81,7 @@ def release_clouds(release: Release, duration: float, count: int, steady: bool, 
     edges = [onset * math.expm1(x) for x in torch.linspace(0, span, math.ceil(span / _AGE_GROWTH) + 1).tolist()]
     edges[-1] = duration
     tracers, reached = release.start(count, generator), 0.0
-    for younger, older in zip(edges, edges[1:], strict=False):  # noqa: RUF007
+    for younger, older in itertools.pairwise(edges):
         age = 0.5 * (younger + older)
         if steady:
             tracers, reached = release.carry(tracers, reached, age, generator), age

@@ -7,18 +7,21 @@ from torch import Tensor
 from torchsperm.vectors import Vector
 
 
-class Deformation(NamedTuple):
-    """The velocity gradient, as far as it acts on a body that points along a unit vector e."""
+class LocalFlow(NamedTuple):
+    """The flow as it acts on a small body that points along a unit vector e."""
 
+    velocity: Vector
     vorticity: Vector
     strain: Vector  # E·e
+    divergence: Tensor | float
 
 
 class Flow(Protocol):
     """A velocity field in the frame of the egg, in µm and s."""
 
+    @property
+    def incompressible(self) -> bool: ...
+
     def velocity(self, position: Vector, time: Tensor) -> Vector: ...
 
-    def deformation(self, position: Vector, time: Tensor, direction: Vector) -> Deformation: ...
-
-    def divergence(self, position: Vector, time: Tensor) -> Tensor | float: ...
+    def local(self, position: Vector, time: Tensor, direction: Vector) -> LocalFlow: ...

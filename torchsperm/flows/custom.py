@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from torchsperm.flows.base import Deformation
+from torchsperm.flows.base import LocalFlow
 from torchsperm.vectors import Vector
 
 # Central differences over this fraction of the distance from the egg's centre balance truncation against
@@ -21,6 +21,7 @@ class CustomFlow:
 
     function: Callable[..., Any]
     shear_rate: Tensor
+    incompressible: ClassVar[bool] = False
 
     def velocity(self, position: Vector, time: Tensor) -> Vector:
         components = self.function(position.x, position.y, position.z, time, self.shear_rate)
@@ -35,12 +36,9 @@ class CustomFlow:
             for shift in (Vector(step, zero, zero), Vector(zero, step, zero), Vector(zero, zero, step))
         ]
 
-    def deformation(self, position: Vector, time: Tensor, direction: Vector) -> Deformation:
+    def local(self, position: Vector, time: Tensor, direction: Vector) -> LocalFlow:
         by_x, by_y, by_z = self._gradient(position, time)
         vorticity = Vector(by_y.z - by_z.y, by_z.x - by_x.z, by_x.y - by_y.x)
         along = by_x * direction.x + by_y * direction.y + by_z * direction.z
-        return Deformation(vorticity, along - vorticity.cross(direction) * 0.5)
-
-    def divergence(self, position: Vector, time: Tensor) -> Tensor:
-        by_x, by_y, by_z = self._gradient(position, time)
-        return by_x.x + by_y.y + by_z.z
+        strain = along - vorticity.cross(direction) * 0.5
+        return LocalFlow(self.velocity(position, time), vorticity, strain, by_x.x + by_y.y + by_z.z)

@@ -1,11 +1,12 @@
 """Simple shear α·y·e_x around a freely rotating sphere, in Stokes flow."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from torchsperm.flows.base import Deformation
+from torchsperm.flows.base import LocalFlow
 from torchsperm.vectors import Vector
 
 
@@ -20,6 +21,7 @@ class StokesShear:
 
     shear_rate: Tensor
     egg_radius: Tensor
+    incompressible: ClassVar[bool] = True
 
     def _decay(self, position: Vector) -> tuple[Tensor, Tensor, Tensor]:
         """1/r², (R/r)³ and (R/r)⁵."""
@@ -30,13 +32,15 @@ class StokesShear:
         return inverse * inverse, cube, cube * square
 
     def velocity(self, position: Vector, time: Tensor) -> Vector:
+        return self._velocity(position, *self._decay(position))
+
+    def _velocity(self, position: Vector, inverse_square: Tensor, cube: Tensor, fifth: Tensor) -> Vector:
         x, y, z = position.x, position.y, position.z
-        inverse_square, cube, fifth = self._decay(position)
         radial = -2.5 * x * y * inverse_square * (cube - fifth)
         half = 0.5 * fifth
         return Vector(y - half * y + radial * x, radial * y - half * x, radial * z) * self.shear_rate
 
-    def deformation(self, position: Vector, time: Tensor, direction: Vector) -> Deformation:
+    def local(self, position: Vector, time: Tensor, direction: Vector) -> LocalFlow:
         x, y, z = position.x, position.y, position.z
         inverse_square, cube, fifth = self._decay(position)
         scale = 2.5 * self.shear_rate * inverse_square
@@ -53,7 +57,4 @@ class StokesShear:
         across = mixed * outward
         rest = position * radial - direction * (product * (cube - fifth))
         strain = Vector(rest.x + plain * direction.y + across * y, rest.y + plain * direction.x + across * x, rest.z)
-        return Deformation(vorticity, strain)
-
-    def divergence(self, position: Vector, time: Tensor) -> float:
-        return 0.0
+        return LocalFlow(self._velocity(position, inverse_square, cube, fifth), vorticity, strain, 0.0)

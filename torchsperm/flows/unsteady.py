@@ -5,13 +5,14 @@ It ignores the egg, so it is not no-slip, and its decay with distance makes it n
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import torch
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
-from torchsperm.flows.base import Deformation
+from torchsperm.flows.base import LocalFlow
 from torchsperm.lookup import Lookup, locate, mix
 from torchsperm.parameters import SQUARE_UM_PER_SQUARE_M
 from torchsperm.scenario import Scenario
@@ -41,6 +42,7 @@ class UnsteadyShear:
     inverse_core_squared: Tensor
     nodes_per_second: Tensor
     frames: Lookup
+    incompressible: ClassVar[bool] = False
 
     @staticmethod
     def realise(scenario: Scenario) -> "UnsteadyShear":
@@ -64,9 +66,8 @@ class UnsteadyShear:
         """The flow axis times the momentary shear rate at the centre, and the shear axis."""
         node, fraction = locate(time * self.nodes_per_second, self.frames.size // 4)
         frame = Quaternion(*(mix(self.frames[4 * node + i], self.frames[4 * node + 4 + i], fraction) for i in range(4)))
-        zero = torch.zeros_like(fraction)
         rate = math.sqrt(2) * self.shear_rate * torch.sin(self.frequency * time)
-        return frame.tangent() * rate, frame.normalized().rotate(Vector(zero, zero + 1, zero))
+        return frame.tangent() * rate, frame.normal()
 
     def _decay(self, position: Vector) -> tuple[Tensor, Tensor]:
         """h = (1 − exp(−s))/s at s = (r/r_core)², and dh/ds. A series replaces the cancellation at small s."""
@@ -84,17 +85,10 @@ class UnsteadyShear:
         along, across = self.axes(time)
         return along * (self._decay(position)[0] * position.dot(across))
 
-    def _gradient(self, position: Vector, time: Tensor) -> tuple[Vector, Vector]:
-        """The velocity gradient is the outer product of these two vectors."""
+    def local(self, position: Vector, time: Tensor, direction: Vector) -> LocalFlow:
         along, across = self.axes(time)
-        decay, slope = self._decay(position)
-        return along, across * decay + position * (2 * slope * self.inverse_core_squared * position.dot(across))
-
-    def deformation(self, position: Vector, time: Tensor, direction: Vector) -> Deformation:
-        along, steepest = self._gradient(position, time)
+        (decay, slope), height = self._decay(position), position.dot(across)
+        # The velocity gradient is the outer product of `along` and `steepest`.
+        steepest = across * decay + position * (2 * slope * self.inverse_core_squared * height)
         strain = (along * steepest.dot(direction) + steepest * along.dot(direction)) * 0.5
-        return Deformation(steepest.cross(along), strain)
-
-    def divergence(self, position: Vector, time: Tensor) -> Tensor:
-        along, steepest = self._gradient(position, time)
-        return along.dot(steepest)
+        return LocalFlow(along * (decay * height), steepest.cross(along), strain, along.dot(steepest))

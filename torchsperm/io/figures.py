@@ -26,8 +26,8 @@ def new_figure(rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.0
         panel.spines[["top", "right"]].set_visible(False)
         panel.set_prop_cycle(color=COLOURS)
         panel.tick_params(labelsize=11)
-        panel.xaxis.label.set_size(12)
-        panel.yaxis.label.set_size(12)
+        panel.xaxis.label.set_fontsize(12)
+        panel.yaxis.label.set_fontsize(12)
     return figure, axes
 
 

@@ -14,11 +14,12 @@ from torchsperm.dynamics.equations import System
 from torchsperm.dynamics.events import Course
 from torchsperm.dynamics.jeffery import effective_jeffery_factor, orientation_density
 from torchsperm.dynamics.setup import system_of, time_step
-from torchsperm.fields.plume import Plume
+from torchsperm.errors import InputError
+from torchsperm.fields.base import Field
 from torchsperm.packing import converted
 from torchsperm.region import Region
 from torchsperm.scenario import Scenario
-from torchsperm.vectors import Quaternion, Vector, random_directions, random_frames, uniform
+from torchsperm.vectors import Quaternion, Vector, as_points, random_directions, random_frames, uniform
 
 _SINGLE = torch.zeros((), dtype=torch.float32)
 
@@ -55,10 +56,8 @@ class Arena:
     dt: float
 
     @staticmethod
-    def of(scenario: Scenario, plume: Plume | None) -> "Arena":
-        return Arena(
-            scenario, converted(system_of(scenario, plume.field if plume else None), _SINGLE), time_step(scenario)
-        )
+    def of(scenario: Scenario, field: Field | None) -> "Arena":
+        return Arena(scenario, converted(system_of(scenario, field), _SINGLE), time_step(scenario))
 
     def course(self, duration: Tensor | float, **changes: Any) -> Course:
         """A course from time 0 that ends at the egg, at r_max, or in the step that completes `duration`."""
@@ -81,6 +80,25 @@ class Arena:
         radius = (inner + (outer - inner) * uniform(count, generator)) ** (1 / 3)
         position, zero = random_directions(count, generator) * radius, torch.zeros_like(radius)
         return Starts(position, random_frames(count, generator), zero, zero + 1)
+
+    def given_starts(self, starts: Any, directions: Any, generator: torch.Generator) -> Starts:
+        """Cells at the user's positions at time 0, with the given helix axes or else random ones."""
+        scenario, points = self.scenario, as_points(starts, "starts").reshape(-1, 3).float()
+        if ((points.norm(dim=1) <= scenario.egg_radius) | (points.norm(dim=1) > scenario.r_max)).any():
+            raise InputError(
+                f"starts must lie between the egg and r_max: {scenario.egg_radius:g} to {scenario.r_max:.5g} µm."
+            )
+        frame = random_frames(len(points), generator)
+        if directions is not None:
+            wanted = as_points(directions, "directions").reshape(-1, 3).float()
+            if len(wanted) not in (1, len(points)) or (wanted.norm(dim=1) == 0).any():
+                raise InputError("directions must hold one non-zero vector, or one for each start.")
+            # The shortest turn from a random frame's axis to the wanted one leaves the helix's phase random.
+            axis, target = self.system.helix_axis(frame), Vector.unstack(wanted / wanted.norm(dim=1, keepdim=True))
+            pivot = axis.cross(target)
+            frame = Quaternion(1 + axis.dot(target), pivot.x, pivot.y, pivot.z).normalized().times(frame)
+        zero = torch.zeros_like(points[:, 0])
+        return Starts(Vector.unstack(points), frame, zero, zero + 1)
 
     def entries(self, outward: Vector, time: Tensor, generator: torch.Generator) -> Starts:
         """Cells at r_max along the unit vectors `outward`, weighted by their flux into the arena in µm/s."""

@@ -115,9 +115,9 @@ class Flux:
         launch = self.arena.launch(starts, duration.abs(), region=self.region, **changes)
         return launch._replace(course=dataclasses.replace(launch.course, dt=duration / launch.course.step_limit))
 
-    def survival(self, arrival: Arrival) -> Tensor:
-        """The probability that the roulette let each path get this far."""
-        return (_STRAY_LEVEL / arrival.progress.reach).clamp(_LOWEST_SURVIVAL, 1)
+    def survival(self, reach: Tensor) -> Tensor:
+        """The probability that the roulette lets a path stray to this level."""
+        return (_STRAY_LEVEL / reach).clamp(_LOWEST_SURVIVAL, 1)
 
     def crowding(self, traced: Arrival) -> Tensor:
         """The density of first crossings relative to a uniform suspension; zero for later crossings."""
@@ -126,19 +126,32 @@ class Flux:
         return torch.where(at_birth > 0, at_birth * torch.exp(-traced.cells.log_density), 0.0)
 
     def sample(self, cells: int, generator: torch.Generator) -> Chunk:
-        exposure, drawn = self.arena.scenario.exposure_time, self.draw(cells, generator)
+        drawn = self.draw(cells, generator)
         launches = [self.onward(starts, generator) for starts, _ in drawn]
         arrivals = yield launches
-        found, times = [], []
-        for (starts, _), launch, arrival in zip(drawn, launches, arrivals, strict=True):
-            hit = (arrival.progress.status == Status.HIT).nonzero()[:, 0]
-            found.append(starts._replace(weight=starts.weight / self.survival(arrival)).select(hit))
-            times.append((starts.time + arrival.progress.steps * launch.course.dt)[hit].double().numpy())
+        (traced,) = yield [self.backward(drawn[2][0].select(arrivals[2].progress.status == Status.HIT))]
+        return self.tally(cells, drawn, launches, arrivals, traced)
 
-        back = self.backward(found[2])
-        (traced,) = yield [back]
+    def tally(
+        self,
+        cells: int,
+        drawn: list[tuple[Starts, int]],
+        launches: list[Launch],
+        arrivals: list[Arrival],
+        traced: Arrival,
+    ) -> Tally:
+        """Rows of sums by reported time: the weight of hits, its variance, then that weight by time of re-entry."""
+        exposure, found, times = self.arena.scenario.exposure_time, [], []
+        for (starts, _), launch, arrival in zip(drawn, launches, arrivals, strict=True):
+            hit = arrival.progress.status == Status.HIT
+            found.append(starts._replace(weight=starts.weight / self.survival(arrival.progress.reach)).select(hit))
+            times.append((starts.time + arrival.progress.steps * launch.course.dt)[hit].double().numpy())
         found[2] = found[2]._replace(weight=found[2].weight * self.crowding(traced))
-        births = [found[0].time, found[1].time, found[2].time + traced.progress.steps * back.course.dt]
+        births = [
+            found[0].time,
+            found[1].time,
+            found[2].time - traced.progress.steps * self.backward(found[2]).course.dt.abs(),
+        ]
 
         sums, hits = np.zeros((2 + REPORTED_TIMES, REPORTED_TIMES)), 0
         for starts, time, birth, (_, count) in zip(found, times, births, drawn, strict=True):
@@ -147,7 +160,7 @@ class Flux:
             sums[0] += total
             sums[1] += (accumulated(time, weight**2, exposure) - total**2 / count) * (count / (count - 1))
             born = np.rint(birth.numpy() * (REPORTED_TIMES / exposure)).astype(int)
-            for index in np.unique(born[born > 0]):  # hits by the time at which the cell re-entered
+            for index in np.unique(born[born > 0]):
                 sums[1 + index] += accumulated(time[born == index], weight[born == index], exposure)
             hits += int(np.count_nonzero(weight))
         return Tally(cells, hits, steps_taken([*arrivals, traced]), sums)

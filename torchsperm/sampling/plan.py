@@ -47,7 +47,7 @@ def choose_estimator(arena: Arena, plume: Plume | None, method: str, may_be_rare
     if method == "flux":
         region = plume.enclosure(scenario) if plume else None
         return Flux.through(arena, region or Region.sphere(_BARE_REGION_RADII * scenario.egg_radius))
-    return Renewal(arena) if method == "renewal" else Direct(arena)
+    return Renewal(arena, scenario) if method == "renewal" else Direct(arena)
 
 
 class Plan:
@@ -55,7 +55,7 @@ class Plan:
 
     def __init__(self, scenario: Scenario, plume: Plume | None, sampling: Sampling) -> None:
         self.scenario, self.plume, self.sampling = scenario, plume, sampling
-        self._begin(choose_estimator(Arena.of(scenario, plume), plume, sampling.method))
+        self._begin(choose_estimator(Arena.of(scenario, plume.field if plume else None), plume, sampling.method))
 
     def _begin(self, estimator: Estimator) -> None:
         self.estimator = estimator

@@ -17,6 +17,7 @@ from torchsperm.dynamics.batch import Arrival
 from torchsperm.dynamics.events import Status
 from torchsperm.sampling.arena import Arena, Starts
 from torchsperm.sampling.estimator import REPORTED_TIMES, Array, Chunk, Curve, Tally, steps_taken
+from torchsperm.scenario import Scenario
 from torchsperm.vectors import on_sphere, uniform
 
 # Durations are shared between the two nearest of these intervals' ends, which keeps their mean exactly.
@@ -44,18 +45,21 @@ class Influence(NamedTuple):
 
 @dataclass(frozen=True)
 class Renewal:
+    """`design` sets how entries are drawn. Sharing it gives nearby arenas common random numbers."""
+
     arena: Arena
+    design: Scenario
     name: str = "renewal"
 
     @property
     def _bands(self) -> list[tuple[float, float]]:
         """Shares, and half-widths in units of r_max. A cell beyond √(2·v·r_max/α) passes before it can reach y = 0."""
-        scenario = self.arena.scenario
+        scenario = self.design
         reachable = math.sqrt(2 * scenario.speed / (scenario.r_max * max(scenario.shear_rate, 1e-30)))
         return [(share, min(1.0, width * reachable)) for share, width in _BANDS]
 
     def _typical_flux(self, y: Tensor) -> Tensor:
-        scenario = self.arena.scenario
+        scenario = self.design
         return 0.5 * (scenario.speed + scenario.shear_rate * scenario.r_max * y.abs())
 
     def _oversampling(self, y: Tensor) -> Tensor:
@@ -64,7 +68,7 @@ class Renewal:
     @property
     def _draws_per_cell(self) -> float:
         """As many as make one entry in the reachable band count about as much as one cell."""
-        scenario, y = self.arena.scenario, torch.tensor(self._bands[0][1] / 2, dtype=torch.float64)
+        scenario, y = self.design, torch.tensor(self._bands[0][1] / 2, dtype=torch.float64)
         exchange = 4 * math.pi * scenario.r_max**2 * scenario.exposure_time / scenario.water_volume
         return exchange * float(self._typical_flux(y) / self._oversampling(y))
 
@@ -146,7 +150,7 @@ class Renewal:
         below, above, below_squared, product, above_squared = tally.sums
         variance = []
         for node in nodes:
-            effect = influence.at(node)
+            effect = influence.at(int(node))
             effect -= (below * effect[..., :-1] + above * effect[..., 1:]).sum((1, 2), keepdims=True) / totals
             low, high = effect[..., :-1], effect[..., 1:]
             variance.append(

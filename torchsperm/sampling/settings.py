@@ -46,7 +46,7 @@ class Sampling:
                 continue
             if isinstance(value, bool) or not isinstance(value, numbers.Real) or not low <= value <= high or value % 1:
                 raise InputError(f"{name} must be a whole number from {low} to {high:.3g}, not {value!r}.")
-            object.__setattr__(self, name, int(value))  # type: ignore[call-overload]
+            object.__setattr__(self, name, int(value))
         if self.method not in METHODS:
             raise unknown_name("method", str(self.method), METHODS)
 

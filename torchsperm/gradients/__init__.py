@@ -1,0 +1,1 @@
+"""Derivatives of paths and of probabilities."""
