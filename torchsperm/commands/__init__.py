@@ -1,5 +1,6 @@
 """The command line. Each command imports torch inside its function, so `--help` is quick."""
 
+import gc
 import logging
 import sys
 from typing import Annotated
@@ -14,6 +15,7 @@ from torchsperm.commands import (
     infer,
     kinetics,
     presets,
+    sensitivity,
     synthesize,
     theory,
     trajectories,
@@ -26,6 +28,7 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 app.command()(forward.forward)
 app.command()(trajectories.trajectories)
 app.command()(theory.theory)
+app.command()(sensitivity.sensitivity)
 app.command()(infer.infer)
 app.command()(calibrate.calibrate)
 app.command()(synthesize.synthesize)
@@ -49,6 +52,7 @@ def _root(
 
 def main() -> None:
     """Run a command. A user's mistake exits with status 2, a failed run with 1; neither shows a traceback."""
+    gc.set_threshold(100_000)  # imports create many objects and no garbage; looking for it costs half a second
     logger = logging.getLogger("torchsperm")
     logger.setLevel(logging.INFO)
     logger.addHandler(console.NoteHandler())

@@ -16,12 +16,12 @@ from torchsperm.sampling.flux import Flux
 from torchsperm.sampling.renewal import ENDINGS, LATTICE, Renewal
 from torchsperm.vectors import Vector, uniform
 
-_MISS_WIDTH = 4.0  # µm; well below the distance by which successive turns of the helix pass the egg
+_MISS_WIDTH = 6.0  # µm; below the distance by which successive turns of the helix pass the egg
 _LEVEL_WIDTH = 0.02
 _LAST_FRACTION = 1 / 6  # of the exposure: the width of the kernel for hits just in time
 _SLOPE_NODES = 32
 # Recording and differentiating a path costs about a hundred times more than swimming it, so common kinds are sampled.
-_MOST_OF_A_KIND = 600
+_MOST_OF_A_KIND = 2500
 _MOST_STEPS_OF_A_KIND = 400_000
 
 

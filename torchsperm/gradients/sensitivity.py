@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 DIFFERENTIABLE = ("c_bg", "shear_rate", "speed", "gain", "release_rate", "p_f")
 METHODS = ("autograd", "finite-difference")
 _CHEMOTACTIC = ("c_bg", "gain", "release_rate")
-_PATHS_PER_ROUND = {"renewal": 2**17, "flux": 2**13}
+_PATHS_PER_ROUND = {"renewal": 2**19, "flux": 2**13}
 _NOISY = 0.3  # a standard error above this fraction of the derivative
 _NEGLIGIBLE = 0.02  # an error of d ln P/d ln θ below this needs no more sampling, and no warning
 _DOMINANT = 0.5  # one path's share of the variance, above which the error itself is unreliable

@@ -1,12 +1,13 @@
 """The look that all figures share. Figures are made without pyplot, so they need no display."""
 
+import math
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter
+from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from torchsperm.io.files import atomic_path
 from torchsperm.parameters import PARAMETERS
@@ -43,8 +44,12 @@ def parameter_axis(axes: Axes, values: Iterable[float], label: str = PARAMETERS[
         axes.set_xlim(-0.25 * min(positive), 1.4 * max(positive))
     else:
         axes.set_xscale("log")
-    low = min(positive)
-    axes.xaxis.set_major_formatter(FuncFormatter(lambda tick, _: f"{tick:g}" if tick == 0 or tick > low / 2 else ""))
+    decades = range(math.floor(math.log10(min(positive))), math.ceil(math.log10(max(positive))) + 1)
+    ticks = [step * 10.0**decade for decade in decades for step in ((1, 3) if len(decades) <= 5 else (1,))]
+    inside = [tick for tick in ticks if 0.9 * min(positive) <= tick <= 1.4 * max(positive)]
+    axes.set_xticks([0] * (len(positive) < len(values)) + inside)
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda tick, _: f"{tick:g}"))
+    axes.xaxis.set_minor_formatter(NullFormatter())
 
 
 def save_figure(figure: Figure, path: Path) -> None:
