@@ -15,6 +15,7 @@ from torchsperm.commands import (
     infer,
     kinetics,
     presets,
+    reproduce,
     sensitivity,
     synthesize,
     theory,
@@ -28,6 +29,7 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 app.command()(forward.forward)
 app.command()(trajectories.trajectories)
 app.command()(theory.theory)
+app.command()(reproduce.reproduce)
 app.command()(sensitivity.sensitivity)
 app.command()(infer.infer)
 app.command()(calibrate.calibrate)

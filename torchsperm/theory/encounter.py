@@ -15,7 +15,7 @@ from torchsperm.sampling.encounter import Encounter
 from torchsperm.sampling.estimator import Array
 from torchsperm.scenario import Scenario
 from torchsperm.theory.ballistic import ballistic_rate, check_ratio, flow_ratio
-from torchsperm.theory.filament import LEAST_STRAIN, far_field
+from torchsperm.theory.filament import LEAST_STRAIN, far_field, oldest_puff
 from torchsperm.theory.measured import Measured
 from torchsperm.theory.near_field import capture_level, focusing_at_egg, near_field_search
 from torchsperm.theory.search import Search, ballistic_flux
@@ -23,7 +23,7 @@ from torchsperm.theory.surfing import surfing_search
 from torchsperm.validity import check_scenario
 
 _SHORTEST_FILAMENT = 20  # in egg radii
-_MOST_DOUBLINGS = 12  # of the shear rate, in the search for the optimum
+_FIRST_STRAIN, _MOST_DOUBLINGS = 48, 16  # where the search for the optimum starts, as α·t_max, and its steps
 _CROWDED = 0.1  # the P above which plumes take up much of the water
 
 
@@ -92,15 +92,12 @@ def encounter_theory(scenario: Scenario, shear_rates: Iterable[float], j_out: fl
 
     edge = capture_level(scenario) if method == "near-field" else scenario.baseline
 
-    @functools.cache
     def search(rate: float) -> Search:
-        condition = scenario.replace(shear_rate=rate)
-        is_filament = method == "surfing" and rate * scenario.exposure_time >= LEAST_STRAIN
-        return surfing_search(condition) if is_filament else near_field_search(condition, edge)
+        return _search(scenario.replace(shear_rate=rate), method, edge)
 
     flux = j_out or ballistic_flux(scenario)
     p = np.array([search(rate).p_encounter(flux) for rate in rates])
-    optimum = _optimum(lambda rate: search(rate).p_encounter(flux), 1.01 * LEAST_STRAIN / scenario.exposure_time)
+    optimum = _optimum(lambda rate: search(rate).p_encounter(flux), scenario.exposure_time)
     warnings = _warnings(scenario, method, rates, p)
     return TheoryCurve(scenario, method, reason, np.array(rates), p, optimum, flux, warnings, tuple(map(search, rates)))
 
@@ -129,24 +126,38 @@ def _choose(scenario: Scenario) -> tuple[str, str]:
     return "surfing", "shear draws the plume out into a filament"
 
 
+@functools.lru_cache(maxsize=64)  # a second call with another j_out then costs nothing
+def _search(condition: Scenario, method: str, edge: float) -> Search:
+    """In weak shear even a large plume is round, and has no filament to surf along."""
+    is_filament = method == "surfing" and condition.shear_rate * condition.exposure_time >= LEAST_STRAIN
+    return surfing_search(condition) if is_filament else near_field_search(condition, edge)
+
+
 def _ballistic_probability(conditions: list[Scenario]) -> Array:
     rates = ballistic_rate(map(flow_ratio, conditions))
     swept = [s.egg_radius**2 * s.net_speed * s.exposure_time * s.egg_density / CUBIC_UM_PER_ML for s in conditions]
     return -np.expm1(-np.array([rate.value for rate in rates]) * swept)
 
 
-def _optimum(probability: Callable[[float], float], lowest: float) -> float:
-    """Double the shear rate until P has fallen twice running, then put a parabola in ln α through the best three."""
-    rates = [lowest, 2 * lowest, 4 * lowest]
-    while len(rates) < _MOST_DOUBLINGS and max(rates, key=probability) in rates[-2:]:
-        rates.append(2 * rates[-1])
-    best = max(rates, key=probability)
-    below, peak, above = (probability(best * factor) for factor in (0.5, 1, 2))
-    if peak <= probability(0.0):
-        return 0.0
-    if peak <= max(below, above):
-        return best / 2 if below > above else best
-    return best * 2 ** (0.5 * (above - below) / (2 * peak - above - below))
+def _optimum(probability: Callable[[float], float], exposure_time: float) -> float:
+    """Climb P in factors of two of the shear rate, then put a parabola in ln α through the best three."""
+    rate = _FIRST_STRAIN / exposure_time
+    for _ in range(_MOST_DOUBLINGS):
+        if rate * exposure_time < 1:
+            break
+        below, here, above = (probability(rate * factor) for factor in (0.5, 1, 2))
+        if here > max(below, above):
+            shift = 0.5 * (above - below) / (2 * here - above - below)
+            return rate * 2**shift if here > probability(0.0) else 0.0
+        rate *= 2 if above > max(below, here) else 0.5
+    return 0.0
+
+
+def _corotation_limit(scenario: Scenario, method: str) -> float:
+    """The α at which the flow turns surfing sperm at a quarter of 1/τ, or the egg's surface outruns them."""
+    if method == "surfing":
+        return 0.5 * math.sqrt(scenario.turning_speed * scenario.net_speed) / float(oldest_puff(scenario).height)
+    return 1 / flow_ratio(scenario.replace(shear_rate=1))
 
 
 def _warnings(scenario: Scenario, method: str, rates: list[float], p: Array) -> tuple[str, ...]:
@@ -154,10 +165,10 @@ def _warnings(scenario: Scenario, method: str, rates: list[float], p: Array) -> 
     if scenario.flow == "unsteady" or (scenario.evolving_field and scenario.steers):
         warnings.append("The theory is for a steady flow and a static field, and it has assumed both.")
     fastest = scenario.replace(shear_rate=max(rates, default=0.0))
-    if scenario.corotation and flow_ratio(fastest) > 1:
+    if scenario.corotation and fastest.shear_rate > (limit := _corotation_limit(scenario, method)):
         warnings.append(
-            f"The theory leaves out co-rotation, which can change P severalfold once the egg's surface outruns the "
-            f"sperm, above {fastest.shear_rate / flow_ratio(fastest):.3g}/s. Simulate those shear rates."
+            f"The theory leaves out co-rotation, which can change P severalfold above about {float(f'{limit:.1g}'):g}/s. "
+            "Simulate those shear rates."
         )
     if fastest.reynolds_number > 1:
         warnings.append(f"At {fastest.shear_rate:g}/s the egg's Reynolds number exceeds 1, so Stokes flow is doubtful.")

@@ -23,11 +23,13 @@ class Oscillation:
         gamma: γ = k·σ·√(v_φ/v_h), twice the damping ratio.
         tau: τ = σ/√(v_φ·v_h), s.
         dimmer: c/(c + c_b + c_bg) on the centre line. The paper's closed form takes it as 1.
+        lag: the signalling time μ, s. The effective equation takes it as 0.
     """
 
     gamma: float
     tau: float
     dimmer: float
+    lag: float
 
     @property
     def damping_rate(self) -> float:
@@ -38,6 +40,11 @@ class Oscillation:
     def frequency(self) -> float:
         """The angular frequency in 1/s, or 0 if the swing is overdamped."""
         return math.sqrt(max(0.0, self.dimmer / self.tau**2 - self.damping_rate**2))
+
+    @property
+    def lagged_damping_rate(self) -> float:
+        """The damping rate of a helical swimmer, 1/s. Its signalling delays each turn by 2μ, which feeds the swing."""
+        return self.damping_rate - self.lag * self.dimmer / self.tau**2
 
 
 def relative_width(filament: Filament, plane: str) -> float:
@@ -56,6 +63,7 @@ def oscillation(scenario: Scenario, filament: Filament, x: float, plane: str = "
         gamma=filament.k * width * math.sqrt(scenario.turning_speed / scenario.net_speed),
         tau=width / math.sqrt(scenario.turning_speed * scenario.net_speed),
         dimmer=peak / (peak + filament.edge),
+        lag=1 / scenario.helix_frequency,
     )
 
 

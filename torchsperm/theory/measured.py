@@ -37,10 +37,10 @@ class Measured(NamedTuple):
     def __str__(self) -> str:
         """Both numbers, rounded to two digits of the error."""
         if not self.error > 0 or not math.isfinite(self.value + self.error):
-            return f"{self.value:.3g}"
+            return f"{float(f'{self.value:.3g}'):g}"
         power = math.floor(math.log10(max(abs(self.value), self.error)))
         power = 0 if -3 < power < 4 else power
         value, error = self.times(10.0**-power)
-        digits = max(0, 1 - math.floor(math.log10(error)))
-        text = f"{value:.{digits}f} ± {error:.{digits}f}"
+        digits = 1 - math.floor(math.log10(error))
+        text = " ± ".join(f"{round(number, digits):.{max(digits, 0)}f}" for number in (value, error))
         return f"({text})e{power}" if power else text

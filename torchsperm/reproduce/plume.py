@@ -1,0 +1,33 @@
+"""Fig. 1: the plume, and paths that find the egg, in unsteady and in steady shear."""
+
+import math
+
+from torchsperm.io.figures import new_figure
+from torchsperm.paths import trajectories
+from torchsperm.presets import preset
+from torchsperm.reproduce.bench import Bench, Reproduction
+
+SHEAR_RATE = 0.17
+_PATHS = 4
+_ROWS_A_PATH = 400
+
+
+def reproduce(bench: Bench) -> Reproduction:
+    steady = preset("arbacia", shear_rate=SHEAR_RATE)
+    flows = {"unsteady": steady.replace(flow="unsteady", evolving_field=True), "steady": steady}
+    figure, panels = new_figure(1, 2, (6.5, 4.6), width_ratios=(1, 1.5))
+    numbers = []
+    for axes, (name, scenario) in zip(panels, flows.items(), strict=True):
+        paths = trajectories(scenario, _PATHS, seed=bench.seed, execution=bench.execution)
+        bench.warnings.extend(paths.warnings)
+        paths.draw(axes)
+        axes.set_title(f"{name} shear, α = {SHEAR_RATE}/s")
+        stride = max(1, len(paths.times) // _ROWS_A_PATH)
+        for index, path in enumerate(paths.positions):
+            times = paths.start_times[index] + paths.times
+            numbers += [
+                {"flow": name, "path": index, "time": time, "x": x, "y": y, "z": z}
+                for time, (x, y, z) in zip(times[::stride], path[::stride], strict=True)
+                if not math.isnan(x)
+            ]
+    return Reproduction(figure, numbers, [])
