@@ -15,7 +15,7 @@ from torch import Tensor
 from torchsperm.errors import InputError
 from torchsperm.inference.experiment import Experiment
 from torchsperm.inference.fitting import check_settings, without_impossible_collapse
-from torchsperm.inference.model import MAX_SHEAR, SURFACE_SAMPLING, Model, pose
+from torchsperm.inference.model import SURFACE_SAMPLING, Model, pose
 from torchsperm.inference.neural import SIMULATIONS, train_posterior
 from torchsperm.inference.quadrature import exact_posterior
 from torchsperm.sampling.settings import Execution, Sampling
@@ -103,7 +103,7 @@ def calibrate(
     priors: Mapping[str, str] | None = None,
     seed: int = 0,
     simulations: int = SIMULATIONS,
-    max_shear: float = MAX_SHEAR,
+    max_shear: float | None = None,
     sampling: Sampling = SURFACE_SAMPLING,
     execution: Execution | None = None,
 ) -> Calibration:

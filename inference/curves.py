@@ -76,7 +76,7 @@ class _Bands:
 
 def _spaced(low: float, high: float, lowest_positive: float) -> np.ndarray:
     axis = Axis("x", (low, high), lowest_positive)
-    return np.array([low, *np.clip(axis.between(low, high, _POINTS), low, high), high])
+    return np.array([low, *np.clip(axis.between(low, high, _POINTS, digits=8), low, high), high])
 
 
 def _summary_curves(bands: _Bands, summaries: Summaries) -> list[pd.DataFrame]:
@@ -118,7 +118,7 @@ def _measured_curves(bands: _Bands, measurements: Measurements) -> tuple[pd.Data
         return rows, []
 
     curves = []
-    for (chemotaxis, *values), group in groups:
+    for (chemotaxis, *values), group in sorted(groups, key=lambda item: not item[0][0]):  # chemotaxis first
         fixed: dict[str, Any] = dict(zip(others, values, strict=True))
         words = [_CHEMOTAXIS_WORDS[bool(chemotaxis)], *(_SERIES_WORDS[name].format(fixed[name]) for name in varied)]
         rows.loc[group.index, "curve"] = series = ", ".join(words)

@@ -1,5 +1,6 @@
 """An estimate with its interval, or the statement that the data give none."""
 
+import dataclasses
 import math
 from dataclasses import dataclass
 
@@ -50,7 +51,20 @@ def from_posterior(name: str, positions: Tensor, prior: Prior) -> Estimate:
     quantiles = positions.quantile(torch.tensor([_TAILS[0], 0.5, _TAILS[1]], dtype=torch.float64))
     low, median, high = prior.at(quantiles).tolist()
     sample = positions.numpy()
-    return _judge(name, prior, median, low, high, (_reaches_zero(sample), _reaches_zero(1 - sample)), _modes(sample))
+    open_ends = (_reaches_zero(sample), _reaches_zero(1 - sample))
+    estimate = _judge(name, prior, median, low, high, open_ends, _modes(sample))
+    tails = {
+        "lower": _tail_reaches_zero(sample),
+        "upper": _tail_reaches_zero(1 - sample) and not _ends_naturally(name, prior),
+    }
+    notes = [f"the {side} end of the interval depends on where the prior ends" for side, long in tails.items() if long]
+    if estimate.identified and notes:
+        return dataclasses.replace(estimate, note="; ".join(filter(None, [estimate.note, *notes])))
+    return estimate
+
+
+def _ends_naturally(name: str, prior: Prior) -> bool:
+    return name in PARAMETERS and prior.high == PARAMETERS[name].maximum
 
 
 def _judge(
@@ -60,7 +74,7 @@ def _judge(
     parameter = PARAMETERS.get(name)
     unit = f" {parameter.unit}" if parameter and parameter.unit else ""
     notes = []
-    if open_above and parameter and prior.high == parameter.maximum < _WIDEST_AT_A_NATURAL_LIMIT * low:
+    if open_above and _ends_naturally(name, prior) and prior.high < _WIDEST_AT_A_NATURAL_LIMIT * low:
         open_above, high = False, prior.high
         notes.append(f"the interval ends at the largest possible value, {prior.high:g}")
     if open_below and open_above:
@@ -87,6 +101,12 @@ def _reaches_zero(positions: np.ndarray) -> bool:
     # A low plateau can still hold so much of the mass that the interval would move with the end of the prior.
     long_plateau = high - low > 0.4 and at_the_end > 0.1
     return bool(at_the_end > _ALLOWED * peak or long_plateau)
+
+
+def _tail_reaches_zero(positions: np.ndarray) -> bool:
+    """Whether a wide posterior has a thin tail all the way to position 0, which a wider prior would lengthen."""
+    low, high = np.quantile(positions, _TAILS)
+    return bool(high - low > 0.15 and np.mean(positions < 0.05) > 0.001)
 
 
 def _modes(positions: np.ndarray) -> int:

@@ -3,7 +3,7 @@
 import dataclasses
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 
@@ -16,7 +16,7 @@ from torchsperm.presets import preset
 from torchsperm.scenario import Scenario
 from torchsperm.tables import Table, TableOptions, read_table
 
-TableSource = Table | pd.DataFrame | Path | str
+TableSource: TypeAlias = Table | pd.DataFrame | Path | str
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +26,7 @@ class Experiment:
     Attributes:
         kind: 'user', 'synthetic' or 'reported-summaries'.
         candidates: the parameters that are fitted by default, if they affect the observations.
+        max_shear: where the response surface ends by default if `a` is fitted, 1/s.
     """
 
     name: str
@@ -35,6 +36,7 @@ class Experiment:
     candidates: tuple[str, ...] = FITTABLE
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    max_shear: float = 1000.0
 
     @classmethod
     def from_table(cls, data: TableSource, scenario: Scenario, options: TableOptions | None = None) -> "Experiment":
@@ -63,7 +65,9 @@ class Experiment:
             raise InputError(f"{name} compares sperm with and without chemotaxis, so chemotaxis cannot be off.")
         if not scenario.sperm_density:
             raise InputError("The fit needs a sperm_density above 0.")
-        return cls(name, "reported-summaries", scenario, Summaries(statistics), candidates)
+        return cls(
+            name, "reported-summaries", scenario, Summaries(statistics), candidates, max_shear=entry["max_shear"]
+        )
 
     def is_affected_by(self, name: str) -> bool:
         """Whether the parameter enters the model of these observations at all."""

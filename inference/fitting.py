@@ -14,7 +14,7 @@ from torchsperm.errors import InputError, unknown_name
 from torchsperm.inference.curves import tabulate
 from torchsperm.inference.estimates import Estimate, from_posterior, from_profile
 from torchsperm.inference.experiment import Experiment
-from torchsperm.inference.model import MAX_SHEAR, SURFACE_SAMPLING, Model, Problem, Values, pose
+from torchsperm.inference.model import SURFACE_SAMPLING, Model, Problem, Values, pose
 from torchsperm.inference.neural import SIMULATIONS, check_simulations, train_posterior
 from torchsperm.inference.predictive import misfit_warning, predictive_checks
 from torchsperm.inference.priors import OVERDISPERSION
@@ -44,7 +44,7 @@ def fit(
     priors: Mapping[str, str] | None = None,
     seed: int = 0,
     simulations: int = SIMULATIONS,
-    max_shear: float = MAX_SHEAR,
+    max_shear: float | None = None,
     sampling: Sampling = SURFACE_SAMPLING,
     execution: Execution | None = None,
 ) -> Result:
@@ -57,7 +57,7 @@ def fit(
         priors: changes to the defaults, as in {"p_f": "uniform(0, 1)"}. 'gradient' uses only their ranges.
         seed: of the fit. The response surface has its own, in `sampling`, so that a new seed does not simulate it anew.
         simulations: the synthetic experiments that 'sbi' trains on.
-        max_shear: where the surface ends if `a` is fitted, 1/s.
+        max_shear: where the surface ends if `a` is fitted, 1/s. By default the experiment's.
         sampling, execution: how the response surface is simulated.
     """
     check_settings(method, seed, simulations)
@@ -96,8 +96,9 @@ def fit(
 
     checks = predictive_checks(model, posterior.joint, rng)
     warnings += filter(None, [misfit_warning(checks)])
-    warnings += _reservations(problem, estimates | found, posterior.effective_size)
-    curves, observations = tabulate(model, posterior.joint, maximum and _as_values(maximum))
+    unsaid = {name: estimate for name, estimate in found.items() if not (name == "a" and no_collapse)}
+    warnings += _reservations(problem, unsaid, posterior.effective_size)
+    curves, observations = tabulate(model, posterior.joint, _as_values(maximum) if maximum else None)
     return Result(
         name=experiment.name,
         data_kind=experiment.kind,
@@ -170,7 +171,7 @@ def _distance(first: Tensor, second: Tensor) -> float:
 
 def _reservations(problem: Problem, estimates: dict[str, Estimate], effective_size: float) -> list[str]:
     """Whatever else a reader of the estimates has to know."""
-    found = [f"{name}: {estimates[name].note}." for name in problem.asked if estimates[name].note]
+    found = [f"{name}: {estimate.note}." for name, estimate in estimates.items() if estimate.note]
     found = [text.replace(": not identified", " is not identified") for text in found]
     found += filter(None, [problem.cap_on_a])
     rows = len(problem.experiment.observations.observed)

@@ -29,10 +29,10 @@ class Axis:
         """Where `value` lies along the spline."""
         return math.asinh(value / self.scale)
 
-    def between(self, low: float, high: float, parts: int = 2) -> list[float]:
+    def between(self, low: float, high: float, parts: int = 2, digits: int = 3) -> list[float]:
         """The values that cut the stretch from `low` to `high` into equal parts, without its ends."""
         inner = np.linspace(self.coordinate(low), self.coordinate(high), parts + 1)[1:-1]
-        return [float(f"{self.scale * math.sinh(coordinate):.6g}") for coordinate in inner]
+        return [float(f"{self.scale * math.sinh(coordinate):.{digits}g}") for coordinate in inner]
 
     def with_nodes(self, added: list[float]) -> "Axis":
         """A finer axis."""

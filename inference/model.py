@@ -21,8 +21,7 @@ from torchsperm.inference.surface_plan import Plan, Span, plan_sheet, refuse_if_
 from torchsperm.sampling.settings import Execution, Sampling
 from torchsperm.scenario import shear_from_dissipation
 
-SURFACE_SAMPLING = Sampling(rel_error=0.02)
-MAX_SHEAR = 1000.0
+SURFACE_SAMPLING = Sampling(rel_error=0.03)
 _HIGHEST_MAX_SHEAR = 1e4
 _NUMBERS_A_BATCH = 2_000_000
 
@@ -50,9 +49,10 @@ def pose(
     experiment: Experiment,
     parameters: Iterable[str] | None = None,
     priors: Mapping[str, str] | None = None,
-    max_shear: float = MAX_SHEAR,
+    max_shear: float | None = None,
 ) -> Problem:
     """Choose the parameters, their priors and the nodes of the surface."""
+    max_shear = experiment.max_shear if max_shear is None else max_shear
     if (
         isinstance(max_shear, bool)
         or not isinstance(max_shear, int | float)

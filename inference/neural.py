@@ -35,7 +35,7 @@ _COMPONENTS = 5
 _SHARES, _STRETCH = (0.75, 0.2, 0.05), 2.0
 
 
-def check_simulations(simulations: Any) -> None:
+def check_simulations(simulations: int) -> None:
     """Refuse a training size that cannot work."""
     if not isinstance(simulations, numbers.Integral) or not _FEWEST_SIMULATIONS <= simulations <= _MOST_SIMULATIONS:
         limits = f"{_FEWEST_SIMULATIONS} to {_MOST_SIMULATIONS}"

@@ -20,6 +20,8 @@ from torchsperm.parameters import PARAMETERS
 if TYPE_CHECKING:
     from torchsperm.inference.calibration import Calibration
 
+# The leading digits that get a tick, by the decades that an axis spans at least.
+_TICK_DIGITS = {1.7: (1,), 0.7: (1, 2, 5), 0.45: (1, 1.5, 2, 3, 5, 7), 0.0: tuple(range(1, 10))}
 _Y_LABELS = {
     "p_fertilization": "fraction of eggs fertilized",
     "p_encounter": "encounter probability P",
@@ -83,7 +85,9 @@ def _reported(panel: Axes, result: Result, quantity: str, x_name: str, curve: pd
 def _observed_against_fitted(panel: Axes, result: Result) -> None:
     rows = result.observations
     groups = rows.groupby("curve", sort=False) if "curve" in rows else [("", rows)]
-    for colour, (_, group) in zip(COLOURS, groups, strict=False):
+    colours = dict(zip(result.curves["series"].unique(), COLOURS, strict=False))
+    for series, group in groups:
+        colour = colours.get(series, BLUE)
         panel.hlines(group["observed"], group["fitted_low"], group["fitted_high"], color=colour, alpha=0.3)
         _points(panel, group["fitted_estimate"], group, colour)
     panel.axline((rows["observed"].mean(),) * 2, slope=1, color=GREY, linewidth=0.8)
@@ -96,7 +100,7 @@ def plot_corner(result: Result) -> Figure:
     names = list(result.samples)
     figure, axes = new_figure(len(names), len(names), (2.9, 2.6) if len(names) > 1 else (6, 4), squeeze=False)
     logs = np.log10(result.samples.clip(lower=1e-12))
-    edges = {name: np.linspace(*logs[name].quantile([0.0005, 0.9995]), 41) for name in names}
+    edges = {name: np.linspace(logs[name].quantile(0.0005), logs[name].quantile(0.9995), 41) for name in names}
     for row, first in enumerate(names):
         for column, second in enumerate(names):
             panel = axes[row, column]
@@ -117,7 +121,7 @@ def plot_corner(result: Result) -> Figure:
 
 def _marginal(panel: Axes, result: Result, name: str, edges: np.ndarray) -> None:
     estimate = (result.parameters | result.nuisance)[name]
-    panel.hist(result.samples[name], edges, color=BLUE if estimate.identified else GREY, alpha=0.6)
+    panel.hist(result.samples[name], edges.tolist(), color=BLUE if estimate.identified else GREY, alpha=0.6)
     panel.set_yticks([])
     panel.spines["left"].set_visible(False)
     title = "not identified"
@@ -141,7 +145,7 @@ def _logarithmic(panel: Axes, which: str, values: np.ndarray) -> None:
     axis = panel.xaxis if which == "x" else panel.yaxis
     panel.set(**{f"{which}scale": "log", f"{which}lim": (low, high)})
     decades = np.log10(high / low)
-    digits = (1,) if decades > 1.7 else (1, 2, 5) if decades > 0.7 else (1, 1.5, 2, 3, 5, 7) if decades > 0.4 else "all"
+    digits = next(digits for narrowest, digits in _TICK_DIGITS.items() if decades >= narrowest)
     axis.set_major_locator(LogLocator(subs=digits, numticks=4 if decades > 1.7 else 10))
     axis.set_major_formatter(FuncFormatter(lambda tick, _: f"{tick:g}"))
     axis.set_minor_formatter(NullFormatter())

@@ -11,16 +11,13 @@ import pandas as pd
 from torchsperm.errors import InputError
 from torchsperm.inference.datasets import CAPTIONS
 from torchsperm.inference.estimates import Estimate
+from torchsperm.inference.formats import RESULT_FORMAT, RESULT_NAME, SAMPLES_NAME
 from torchsperm.inference.predictive import PredictiveCheck
 from torchsperm.inference.profile import Profile
 from torchsperm.io.files import atomic_path, write_text
 from torchsperm.io.safe_text import write_csv
 from torchsperm.parameters import PARAMETERS
 from torchsperm.version import VERSION
-
-RESULT_FORMAT = 1
-RESULT_NAME = "result.json"
-SAMPLES_NAME = "posterior.nc"
 
 
 @dataclass(frozen=True, eq=False)

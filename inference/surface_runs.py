@@ -14,14 +14,18 @@ from torchsperm.inference.interpolation import Axis
 from torchsperm.inference.surface import AXES, Check, Sheet, Surface, from_log_hazard, log_hazard
 from torchsperm.inference.surface_plan import MOST_NODES, Plan, count_nodes
 from torchsperm.sampling.encounter import Encounter
-from torchsperm.sampling.settings import Execution, Sampling
+from torchsperm.sampling.settings import MOST_CELLS, SMALLEST_REL_ERROR, Execution, Sampling
 from torchsperm.sampling.simulate import check_request
 from torchsperm.scenario import Scenario
 
-_REFINEMENTS = 2
+_REFINEMENTS = 3
 _MOST_SCORE = 3.0
-# A miss by less than this fraction of the sheet's largest P is harmless, however precisely it is measured.
+# A miss by less than this fraction of the sheet's median P is harmless, however precisely it is measured.
 _HARMLESS_MISS = 0.01
+# Near P = 1 a relative error says little about the hazard, and a smaller one costs almost nothing.
+_NEARLY_SURE, _NEARLY_SURE_GAIN = 0.8, 3
+_CELLS_TO_SPARE = 4
+_RARE = 1e-3  # below this P the simulator samples differently, and its own cap on work is the right one
 # The simulator warns, in these words, of a condition that missed its precision. Here the error is carried instead.
 _IMPRECISE = "P lies between"
 
@@ -35,7 +39,7 @@ def check_plan(scenario: Scenario, plan: Plan, sampling: Sampling) -> None:
 
 def simulate_surface(scenario: Scenario, plan: Plan, sampling: Sampling, execution: Execution) -> Surface:
     """The surface of `scenario` on the nodes of `plan`, with a node added wherever a check fails."""
-    runs = _Runs(scenario, sampling, execution)
+    runs = _Runs(scenario, _capped(scenario, plan, sampling), execution)
     probes: dict[tuple[bool, int, float, float], _Point] = {}
     for refinement in range(_REFINEMENTS + 1):
         runs.ensure(_nodes(plan), "refining the response surface" if refinement else "simulating the response surface")
@@ -64,12 +68,31 @@ def simulate_surface(scenario: Scenario, plan: Plan, sampling: Sampling, executi
 
 
 def distinct_warnings(encounters: Iterable[Encounter]) -> list[str]:
-    """The simulator's warnings. Of those that differ only in their numbers, the one at the highest shear rate."""
-    by_wording: dict[str, str] = {}
+    """The simulator's warnings. Of those that differ only in their numbers, the one at the lowest shear rate."""
+    alike: dict[str, list[tuple[str, float]]] = {}
     for encounter in sorted(encounters, key=lambda encounter: encounter.scenario.shear_rate):
         for warning in encounter.warnings:
-            by_wording[re.sub(r"\d[\d.,]*(e[-+]?\d+)?", "#", warning)] = warning
-    return list(by_wording.values())
+            wording = re.sub(r"\d[\d.,]*(e[-+]?\d+)?", "#", warning)
+            alike.setdefault(wording, []).append((warning, encounter.scenario.shear_rate))
+    warnings = []
+    for found in alike.values():
+        (first, lowest), (last, highest) = found[0], found[-1]
+        spans_shear_rates = first != last and lowest < highest
+        warnings.append(f"{first} Likewise at higher shear rates, up to {highest:g}/s." if spans_shear_rates else first)
+    return warnings
+
+
+def _capped(scenario: Scenario, plan: Plan, sampling: Sampling) -> Sampling:
+    """Where P has collapsed to nearly 0, a relative error would take hours and add nothing to a fit.
+
+    So no node gets more than a few times the cells that a straight swimmer in still water would need.
+    """
+    still = [_at(scenario, point) for point in _nodes(plan)]
+    p = min(1.0, *(math.pi * s.egg_radius**2 * s.net_speed * s.exposure_time / s.water_volume for s in still))
+    if sampling.cells or sampling.max_cells or p < _RARE:
+        return sampling
+    cells = min(_CELLS_TO_SPARE / (p * sampling.rel_error**2), MOST_CELLS)
+    return dataclasses.replace(sampling, max_cells=math.ceil(cells))
 
 
 class _Runs:
@@ -84,14 +107,20 @@ class _Runs:
 
     def ensure(self, points: Iterable[_Point], description: str) -> None:
         missing = [point for point in points if point not in self.results]
-        if not missing:
+        self._simulate(missing, self.sampling, description)
+        finer = max(self.sampling.rel_error / _NEARLY_SURE_GAIN, SMALLEST_REL_ERROR)
+        again = [point for point in missing if self.results[point].p > _NEARLY_SURE and not self.sampling.cells]
+        self._simulate(again, dataclasses.replace(self.sampling, rel_error=finer), description)
+
+    def _simulate(self, points: list[_Point], sampling: Sampling, description: str) -> None:
+        if not points:
             return
         execution = self.execution
         if report := execution.progress:
-            label = f"{description} ({len(missing)} conditions)"
+            label = f"{description} ({len(points)} conditions)"
             execution = dataclasses.replace(execution, progress=lambda done, _: report(done, label))
-        runs = torchsperm.simulate([_at(self.scenario, point) for point in missing], self.sampling, execution)
-        self.results.update(zip(missing, runs, strict=True))
+        runs = torchsperm.simulate([_at(self.scenario, point) for point in points], sampling, execution)
+        self.results.update(zip(points, runs, strict=True))
 
     def node(self, point: _Point) -> tuple[float, float]:
         """The log hazard and its standard error."""
@@ -135,7 +164,7 @@ def _compare(sheet: Sheet, k: int, at: tuple[float, ...], runs: _Runs) -> Check:
     value, error = runs.node((sheet.steers, at))
     score = (value - predicted.item()) / max(math.hypot(error, (weights * sheet.errors).norm().item()), 1e-12)
     run, interpolated = runs.results[sheet.steers, at], from_log_hazard(predicted).item()
-    harmless = abs(run.p - interpolated) < _HARMLESS_MISS * from_log_hazard(sheet.values.max()).item()
+    harmless = abs(run.p - interpolated) < _HARMLESS_MISS * from_log_hazard(sheet.values.median()).item()
     return Check(sheet.steers, AXES[k], at, run.p, run.se, interpolated, score, abs(score) <= _MOST_SCORE or harmless)
 
 

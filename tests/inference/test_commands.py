@@ -22,7 +22,7 @@ def test_a_run_folder_holds_everything_and_its_record_repeats_the_run(simulator,
     first = json.loads(out)
     assert status == 0 and first["data_kind"] == "reported-summaries"
     assert first["parameters"]["p_f"]["estimate"] is None and not first["parameters"]["p_f"]["identified"]
-    folder = Path(first["out"])
+    folder = Path(first["run_folder"])
     assert [path.name for path in Path().iterdir()] == ["runs"]
     assert {path.name for path in folder.iterdir()} == {
         "run.toml", "result.json", "summary.csv", "curves.csv", "observations.csv", "posterior.nc",
@@ -61,7 +61,7 @@ def test_digitized_points_are_fitted_under_a_datasets_protocol(simulator, cli):
     result = json.loads(out)
     assert status == 0 and result["data_kind"] == "user"
     assert result["parameters"]["a"]["low"] < 0.05 < result["parameters"]["a"]["high"]
-    assert plot_fit(load_result(result["out"])).get_suptitle().startswith(r"\$points\$")
+    assert plot_fit(load_result(result["run_folder"])).get_suptitle().startswith(r"\$points\$")
 
 
 def test_labels_stay_text(counts, cli):
@@ -71,19 +71,18 @@ def test_labels_stay_text(counts, cli):
 
 
 def test_resume_finishes_an_interrupted_run_from_its_checkpoints(simulator, cli):
-    def fail_in_the_checks(_):
+    def fail_in_the_second_call(_):
         if len(simulator.calls) == 2:
             raise OSError(28, "No space left on device")
         return 1.0
 
-    simulator.bump = fail_in_the_checks
+    simulator.bump = fail_in_the_second_call
     assert cli(*FIT, "--dataset", "mead_denny", "--out", "run")[0] == 1
     assert cli("infer", "--resume", "run", "--seed", 1)[0] == 2
-    assert cli("infer", "--resume", "run", "--scheduler", "tcp://127.0.0.1:1")[0] == 0
+    assert cli("infer", "--resume", "run")[0] == 0
     broken, _, resumed, *_ = simulator.calls
     assert (resumed.scenarios, resumed.sampling) == (broken.scenarios, broken.sampling)
     assert resumed.execution.checkpoints == broken.execution.checkpoints is not None
-    assert resumed.execution.client == "tcp://127.0.0.1:1"
     assert "already finished" in cli("infer", "--resume", "run")[2]
 
 

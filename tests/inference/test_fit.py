@@ -137,6 +137,12 @@ def test_zimmer_riffell_leaves_p_f_unidentified(simulator, method):
     assert (p_f.identified, p_f.estimate, p_f.low, p_f.high) == (False, None, None, None)
 
 
+def test_a_limit_that_the_priors_range_decides_is_flagged(simulator):
+    """No effect of chemotaxis is only 3.3 σ from the reported ratio, and a wide prior has much room for no effect."""
+    experiment = Experiment.from_dataset("zimmer_riffell")
+    assert warned(fit(experiment, "quadrature"), "c_bg: the upper end of the interval depends on where the prior ends")
+
+
 def test_sbi_agrees_with_the_exact_posterior_and_repeats_itself(counts, abalone, monkeypatch, tmp_path):
     (tmp_path / "cwd").mkdir()
     monkeypatch.chdir(tmp_path / "cwd")

@@ -74,8 +74,9 @@ def test_nodes_without_a_hit_stay_usable(simulator):
 
 
 def test_the_simulators_warnings_are_passed_on_once(simulator):
-    assert surface_of().warnings == ("Re = 2.50 is above 1.",)
-    assert surface_of().warnings == ("Re = 2.50 is above 1.",)  # from the cache
+    (warning,) = surface_of().warnings
+    assert warning.startswith("Re = 1.") and warning.endswith("up to 1000/s.")
+    assert surface_of().warnings == (warning,)  # from the cache
 
 
 def test_jittered_shear_rates_share_one_small_grid(counts, abalone):

@@ -1,5 +1,6 @@
 """`torchsperm calibrate`"""
 
+import dataclasses
 import json as json_text
 from typing import Annotated, Any
 
@@ -59,15 +60,16 @@ def calibrate(
     from torchsperm.inference.plots import plot_calibration
     from torchsperm.io.figures import save_figure
     from torchsperm.io.safe_text import write_csv
+    from torchsperm.sampling.workers import connected
 
     count = request.given.get("experiments", calibration.EXPERIMENTS)
     calibration.check_sizes(count, 0)
     sizes = {"experiments": count, "compared": request.given.get("compared", min(calibration.COMPARED, count))}
     calibration.check_sizes(**sizes)
-    folder = new_run_folder(out, "calibrate")
-    write_record(folder, "calibrate", prepared.record | sizes | {"method": "sbi"})
-    with console.progress_bar() as progress:
-        execution = request.execution(scheduler, progress)
+    with connected(request.execution(scheduler)) as execution, console.progress_bar() as progress:
+        folder = new_run_folder(out, "calibrate")
+        write_record(folder, "calibrate", prepared.record | sizes | {"method": "sbi"})
+        execution = dataclasses.replace(execution, progress=progress)
         found = calibration.calibrate(prepared.experiment, execution=execution, **sizes, **prepared.arguments)
 
     reported, alone = (
@@ -83,7 +85,7 @@ def calibrate(
     save_figure(plot_calibration(found), folder / "calibration.png")
     console.warn(found.warnings)
     if json:
-        console.print_json(summary | {"out": str(folder)})
+        console.print_json(summary | {"run_folder": str(folder)})
         return
     print(f"{count} synthetic experiments, drawn from the priors.")
     _print_stage("sbi, as `infer` reports it", reported)

@@ -1,6 +1,7 @@
 """`torchsperm datasets`"""
 
 import textwrap
+from typing import Any
 
 import typer
 
@@ -18,7 +19,7 @@ def datasets(ctx: typer.Context, json: options.Json = False) -> None:
     """List the bundled datasets, or check how a table of your own is read."""
     if ctx.invoked_subcommand is not None:
         return
-    entries = {name: dataset_entry(name) | {"data_kind": _KIND} for name in DATASETS}
+    entries: dict[str, dict[str, Any]] = {name: dataset_entry(name) | {"data_kind": _KIND} for name in DATASETS}
     if json:
         console.print_json({"datasets": entries, "caption": CAPTIONS[_KIND]})
         return

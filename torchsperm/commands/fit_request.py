@@ -21,7 +21,7 @@ Data = Annotated[Path | None, Option(metavar="FILE", help="Your table, under the
 Fit = Annotated[str | None, Option(metavar="p_f,c_bg,a", help="Default: all that matter and that you did not --set.")]
 Prior = Annotated[list[str] | None, Option(metavar="NAME=PRIOR", help="As in 'p_f=uniform(0,1)' or p_f=uniform:0,1.")]
 Simulations = Annotated[int | None, Option(help="Synthetic experiments that sbi trains on. Default 150000.")]
-MaxShear = Annotated[float | None, Option(help="Where the response surface ends if a is fitted, 1/s. Default 1000.")]
+MaxShear = Annotated[float | None, Option(help="Where the surface ends if a is fitted. Default for tables: 1000/s.")]
 SurfaceSeed = Annotated[int | None, Option(help="The seed of the response surface, which --seed leaves alone.")]
 
 FIT_KEYS = ("dataset", "data", "data_sha256", "fit", "prior", "simulations", "max_shear", "surface_seed", *TABLE_KEYS)
@@ -40,13 +40,9 @@ def resolve_fit(flags: Mapping[str, Any], own_keys: tuple[str, ...]) -> Request:
     """The request of a fitting command. A dataset brings its preset."""
     request = resolve(flags, own_keys=(*FIT_KEYS, *own_keys))
     given = request.given
-    if "dataset" not in given and "data" not in given:
-        raise InputError("Say what to fit: --dataset mead_denny or zimmer_riffell, or --data FILE with --preset.")
     for key in ("shear", "dissipation"):
         if key in given:
             raise InputError(f"A fit takes the flow from its data. Remove {key} from the config file.")
-    if "data" not in given and (idle := [key for key in TABLE_KEYS if key in given]):
-        raise InputError(f"--{idle[0].replace('_', '-')} says how to read a table, so it needs --data FILE.")
     if "dataset" in given:
         name = dataset_entry(given["dataset"])["preset"]
         if given.get("preset", name) != name:
@@ -54,6 +50,8 @@ def resolve_fit(flags: Mapping[str, Any], own_keys: tuple[str, ...]) -> Request:
         request = resolve(flags, name, own_keys=(*FIT_KEYS, *own_keys))
     if flags.get("data") is not None:  # another table than the one that a config file records
         request.given.pop("data_sha256", None)
+    if "data" in given:
+        request.given["data"] = str(Path(given["data"]).expanduser().absolute())
     return request
 
 
@@ -62,6 +60,10 @@ def prepare(request: Request, method: str) -> FitRequest:
     from torchsperm.tables import read_table
 
     given, table = request.given, None
+    if "dataset" not in given and "data" not in given:
+        raise InputError("Say what to fit: --dataset mead_denny or zimmer_riffell, or --data FILE with --preset.")
+    if "data" not in given and (idle := [key for key in TABLE_KEYS if key in given]):
+        raise InputError(f"--{idle[0].replace('_', '-')} says how to read a table, so it needs --data FILE.")
     if "data" in given:
         default_x = dataset_entry(given["dataset"])["flow"] if "dataset" in given else None
         table = read_table(Path(given["data"]), table_options(given, default_x))
@@ -72,7 +74,7 @@ def prepare(request: Request, method: str) -> FitRequest:
 
     from torchsperm.inference.experiment import Experiment
     from torchsperm.inference.fitting import check_settings
-    from torchsperm.inference.model import MAX_SHEAR, SURFACE_SAMPLING, pose
+    from torchsperm.inference.model import SURFACE_SAMPLING, pose
     from torchsperm.inference.neural import SIMULATIONS
     from torchsperm.inference.surface_runs import check_plan
 
@@ -82,8 +84,8 @@ def prepare(request: Request, method: str) -> FitRequest:
         experiment = Experiment.from_table(table, request.scenario)
     source: dict[str, Any] = {}
     if table is not None:
-        path = Path(given["data"]).expanduser().resolve()
-        source = {"data": str(path), "data_sha256": table.sha256}
+        path = Path(given["data"])
+        source = {"data_sha256": table.sha256}
         changed = [f"{path} has changed since the run that the config file records."]
         warnings = (*experiment.warnings, *changed * (given.get("data_sha256", table.sha256) != table.sha256))
         experiment = dataclasses.replace(experiment, name=path.name, warnings=warnings)
@@ -92,17 +94,16 @@ def prepare(request: Request, method: str) -> FitRequest:
     settings = {
         "seed": given.get("seed", 0),
         "simulations": given.get("simulations", SIMULATIONS),
-        "max_shear": given.get("max_shear", MAX_SHEAR),
+        "max_shear": given.get("max_shear", experiment.max_shear),
     }
     parameters, priors = _names(given.get("fit", default)), _priors(given.get("prior", ()))
     sampling = request.sampling(rel_error=SURFACE_SAMPLING.rel_error)
     sampling = dataclasses.replace(sampling, seed=given.get("surface_seed", 0))
     check_settings(method, settings["seed"], settings["simulations"])
     check_plan(experiment.scenario, pose(experiment, parameters, priors, settings["max_shear"]).plan, sampling)
-    request.execution()
 
     effort = {"rel_error": sampling.rel_error} if sampling.cells is None else {}
-    record = request.record(**source, **settings, **effort, fit=parameters, prior=priors, surface_seed=sampling.seed)
+    record = request.record(**source, **settings, **effort, fit=parameters, surface_seed=sampling.seed)
     return FitRequest(experiment, settings | {"parameters": parameters, "priors": priors, "sampling": sampling}, record)
 
 

@@ -1,8 +1,8 @@
 """`torchsperm infer`"""
 
-import shutil
+import dataclasses
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -10,14 +10,16 @@ from torchsperm.commands import console, fit_request, options
 from torchsperm.commands import table_options as table
 from torchsperm.commands.kinetics import Plateau, run_kinetics
 from torchsperm.commands.request import Request
+from torchsperm.commands.resume import checkpoints_in, resumed_request
 from torchsperm.errors import InputError
+from torchsperm.inference.formats import RESULT_NAME
 from torchsperm.io.files import new_run_folder
-from torchsperm.io.record import RECORD_NAME, write_record
+from torchsperm.io.record import write_record
 
 if TYPE_CHECKING:
     from torchsperm.inference.result import Result
 
-_CHECKPOINTS = "checkpoints"
+_OWN_KEYS = ("method", "plateau")
 _STILL_WATER_KEYS = ("data", "data_sha256", "plateau", "seed", "method", *table.TABLE_KEYS)
 _METHOD_LINES = {
     "sbi": "Posterior medians and 95 % credible intervals, by neural posterior estimation",
@@ -63,14 +65,12 @@ def infer(
     surface_seed: fit_request.SurfaceSeed = None,
     device: options.Device = None,
     scheduler: options.Scheduler = None,
-    resume: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Finish the interrupted run in this folder.")
-    ] = None,
+    resume: options.Resume = None,
     out: options.Out = None,
     json: options.Json = False,
 ) -> None:
     """Estimate p_f, c_bg and a from an experiment, with 95 % intervals."""
-    request = fit_request.resolve_fit(_resumed(ctx.params) if resume else ctx.params, ("method", "plateau"))
+    request = resumed_request(ctx.params, "infer", RESULT_NAME, lambda flags: fit_request.resolve_fit(flags, _OWN_KEYS))
     if _is_still_water(request):
         given = request.given
         console.note("The table has no flow, and no species is named, so the still-water kinetics are fitted.")
@@ -83,9 +83,6 @@ def infer(
 
     method = request.given.get("method", "sbi")
     prepared = fit_request.prepare(request, method)
-    folder = resume or new_run_folder(out, "infer")
-    if not resume:
-        write_record(folder, "infer", prepared.record | {"method": method})
     for note in prepared.experiment.notes:
         console.note(note)
     for name in (text.partition("=")[0].strip() for text in assignments or ()):
@@ -93,37 +90,26 @@ def infer(
             console.note(f"{name} is fitted, so the value from --set is not used.")
 
     from torchsperm.inference import fitting
+    from torchsperm.sampling.workers import connected
 
-    with console.progress_bar() as progress:
-        execution = request.execution(scheduler, progress, folder / _CHECKPOINTS)
-        result = fitting.fit(prepared.experiment, method, execution=execution, **prepared.arguments)
-    result.save(folder)
-    shutil.rmtree(folder / _CHECKPOINTS, ignore_errors=True)
+    with connected(request.execution(scheduler)) as execution:
+        folder = resume or new_run_folder(out, "infer")
+        if not resume:
+            write_record(folder, "infer", prepared.record | {"method": method})
+        with checkpoints_in(folder, "infer") as checkpoints:
+            with console.progress_bar() as progress:
+                execution = dataclasses.replace(execution, progress=progress, checkpoints=checkpoints)
+                result = fitting.fit(prepared.experiment, method, execution=execution, **prepared.arguments)
+            result.save(folder)
 
     console.warn(result.warnings)
     if json:
         if result.caption:
             console.note(result.caption)
-        console.print_json(result.as_dict() | {"caption": result.caption, "out": str(folder)})
+        console.print_json(result.as_dict() | {"caption": result.caption, "run_folder": str(folder)})
     else:
         _print_result(result)
         console.note(f"Results are in {folder}")
-
-
-def _resumed(flags: dict[str, Any]) -> dict[str, Any]:
-    """The flags that repeat the interrupted run."""
-    from torchsperm.inference.result import RESULT_NAME
-
-    folder = Path(flags["resume"])
-    for name, value in flags.items():
-        if name not in ("resume", "scheduler", "json") and value not in (None, (), []):
-            option = "set" if name == "assignments" else name.replace("_", "-")
-            raise InputError(f"--resume takes every setting from the run's {RECORD_NAME}. Leave out --{option}.")
-    if not (folder / RECORD_NAME).is_file():
-        raise InputError(f"{folder} has no {RECORD_NAME}, so it is not a run to resume.")
-    if (folder / RESULT_NAME).exists():
-        raise InputError(f"The run in {folder} is already finished.")
-    return {"config": folder / RECORD_NAME}
 
 
 def _is_still_water(request: Request) -> bool:
@@ -131,7 +117,7 @@ def _is_still_water(request: Request) -> bool:
     from torchsperm.tables import read_table
 
     given = request.given
-    if "dataset" in given or "preset" in given:
+    if "dataset" in given or "preset" in given or "data" not in given:
         return False
     if {"shear_rate", "dissipation"} & set(read_table(Path(given["data"]), table.table_options(given)).rows):
         return False

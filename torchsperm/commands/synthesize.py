@@ -1,6 +1,7 @@
 """`torchsperm synthesize`"""
 
-from typing import Annotated
+import dataclasses
+from typing import Annotated, Any
 
 import typer
 
@@ -46,19 +47,19 @@ def synthesize(
     """Write a synthetic experiment at chosen parameters, as a table that `infer --data` reads."""
     request = resolve(ctx.params, "abalone", own_keys=_DESIGN)
     flows = {"dissipation": request.dissipation, "shear": None if request.dissipation else request.shear_rates()}
-    design = flows | {name: request.given.get(name, default) for name, default in _DESIGN.items()}
+    design: dict[str, Any] = flows | {name: request.given.get(name, default) for name, default in _DESIGN.items()}
 
     from torchsperm.inference import synthetic
     from torchsperm.inference.model import SURFACE_SAMPLING
     from torchsperm.io.safe_text import write_csv
+    from torchsperm.sampling.workers import connected
 
     sampling = request.sampling(rel_error=SURFACE_SAMPLING.rel_error)
     synthetic.design_conditions(request.scenario, sampling=sampling, **design)
-    request.execution()
-    folder = new_run_folder(out, "synthesize")
-    write_record(folder, "synthesize", request.record(**design))
-    with console.progress_bar() as progress:
-        execution = request.execution(scheduler, progress)
+    with connected(request.execution(scheduler)) as execution, console.progress_bar() as progress:
+        folder = new_run_folder(out, "synthesize")
+        write_record(folder, "synthesize", request.record(**design))
+        execution = dataclasses.replace(execution, progress=progress)
         made = synthetic.synthesize(request.scenario, sampling=sampling, execution=execution, **design)
     write_csv(folder / "synthetic.csv", made.table)
     write_csv(folder / "truth.csv", made.truth)
@@ -66,7 +67,12 @@ def synthesize(
     truth = {name: getattr(request.scenario, name) for name in ("p_f", "c_bg", "a")}
     console.warn(made.warnings)
     if json:
-        about = {"data_kind": "synthetic", "truth": truth, "data": str(folder / "synthetic.csv"), "out": str(folder)}
+        about = {
+            "data_kind": "synthetic",
+            "truth": truth,
+            "data": str(folder / "synthetic.csv"),
+            "run_folder": str(folder),
+        }
         console.print_json(about | {"conditions": made.truth.to_dict("records"), "warnings": made.warnings})
         return
     print(f"{CAPTIONS['synthetic']} p_f = {truth['p_f']:g}, c_bg = {truth['c_bg']:g} nM, a = {truth['a']:g}.")
