@@ -61,9 +61,8 @@ def baseline_seconds(results: list[dict[str, Any]], rel_error: float) -> float:
         needed = (1 - row["p_encounter"]) / (row["p_encounter"] * rel_error**2)
         total += (time.perf_counter() - start) * needed / sample
         all_steps, all_cells = all_steps + steps * needed / sample, all_cells + needed
-    print(
-        f"baseline: {all_cells / 1e6:.1f} million cells at {all_steps / total / 1e6:.1f} million steps/s: {total / 3600:.1f} h"
-    )
+    rate = all_steps / total
+    print(f"baseline: {all_cells / 1e6:.1f} million cells at {rate / 1e6:.1f} million steps/s: {total / 3600:.1f} h")
     return total
 
 
@@ -101,9 +100,7 @@ def main(
     rates = step_rates(torch_compile)
     for name, (rate, latency) in rates.items():
         ratio = rate / rates["vectorised C (the ceiling)"][0]
-        print(
-            f"{name:32s}{rate / 1e6:6.1f} million steps/s ({ratio:.2f} of the ceiling); 32 cells: {latency * 1e6:.0f} µs"
-        )
+        print(f"{name:32s}{rate / 1e6:6.1f} million steps/s ({ratio:.2f} of ceiling); 32 cells: {latency * 1e6:.0f} µs")
     if first_run:
         with tempfile.TemporaryDirectory() as empty:
             run = forward(JOBS[1], TORCHSPERM_CACHE=empty, TORCHINDUCTOR_CACHE_DIR=empty)

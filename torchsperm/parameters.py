@@ -54,7 +54,7 @@ DISSIPATION = Parameter("ε", "m²/s³", "dissipation rate", may_equal_minimum=T
 
 _NUMBER_THEN_UNIT = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(.*)", re.IGNORECASE | re.DOTALL)
 # Names with small integer powers, multiplied or divided. pint would evaluate any arithmetic beyond that.
-_UNIT_FACTOR = r"[a-zA-Zµμ%_]+(?:(?:\^|\*\*)-?\d|⁻?[¹²³])?"
+_UNIT_FACTOR = r"[a-zA-Zµμ%_]+(?:(?:\^|\*\*)-?[1-9]|⁻?[¹²³])?"
 _UNIT = re.compile(rf"(?:1?\s*/\s*)?{_UNIT_FACTOR}(?:(?:\s*[/*·]\s*|\s+){_UNIT_FACTOR}){{0,4}}")
 
 
@@ -95,7 +95,7 @@ def _parse_text(name: str, text: str, unit: str) -> float:
     try:
         quantity = _unit_registry().Quantity(float(match[1]), "1" + given if given.startswith("/") else given)
         return float(f"{quantity.to(unit or 'dimensionless').magnitude:.15g}")
-    except pint.PintError as error:
+    except (pint.PintError, KeyError, ValueError) as error:
         expected = f"a unit like {unit}" if unit else "no unit"
         raise InputError(f"{name}: {match[2]!r} is the wrong unit; it takes {expected}.") from error
 

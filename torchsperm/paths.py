@@ -10,6 +10,7 @@ import torch
 
 from torchsperm.dynamics.batch import Engine, Launch
 from torchsperm.dynamics.events import Status
+from torchsperm.dynamics.kernel import forget_user_code
 from torchsperm.errors import InputError
 from torchsperm.fields.plume import Plume
 from torchsperm.parameters import parse_value
@@ -94,6 +95,7 @@ def trajectories(
     check_scenario(scenario)
     check_count(count if starts is None else as_points(starts, "starts").numel() // 3)
     longest = scenario.exposure_time if duration is None else parse_value("exposure_time", duration)
+    forget_user_code()
     engine = engine_for(execution.device, execution.compiled)
     plume = recent_plume(scenario) if scenario.steers else None
     arena = Arena.of(scenario, plume.field if plume else None)

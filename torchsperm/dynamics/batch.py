@@ -4,7 +4,8 @@ A cell's path depends on nothing but its own numbers, so how launches are groupe
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -43,6 +44,17 @@ class Arrival(NamedTuple):
     progress: Progress
 
 
+@contextmanager
+def _single_by_default() -> Iterator[None]:
+    """The step's constants take torch's default type. A user's float64 default must not get compiled in."""
+    before = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float32)
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(before)
+
+
 @dataclass(frozen=True)
 class Engine:
     """Where and how paths are integrated."""
@@ -53,6 +65,7 @@ class Engine:
     threads: int = 1
 
     @torch.no_grad()
+    @_single_by_default()
     def swim(self, launches: Sequence[Launch]) -> list[Arrival]:
         """The end of every path, on the CPU."""
         groups = defaultdict(list)
@@ -70,6 +83,7 @@ class Engine:
         return [arrivals[index] for index in range(len(launches))]
 
     @torch.no_grad()
+    @_single_by_default()
     def record(self, launch: Launch, stride: int) -> Arrival:
         """The state at the start and after every `stride` steps, as [sample, cell], until all paths have ended."""
         state, rows, tables = self.packed([launch])

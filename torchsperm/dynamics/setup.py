@@ -18,7 +18,7 @@ _TURN_PER_STEP = 0.5  # radians of the helix
 _STRAIN_PER_STEP = 0.3
 _UNSTEADY_STRAIN_PER_STEP = 0.03  # resolves the wandering of the axes
 _RADII_PER_STEP = 0.12
-_DRIFT_RADII = 0.01  # the most that a path trapped at the egg may drift in the whole exposure
+_DRIFT_RADII = 0.04  # the most that a path trapped at the egg may drift in the whole exposure
 
 
 def swimmer_of(scenario: Scenario, overrides: Mapping[str, Tensor] | None = None) -> Swimmer:
@@ -46,9 +46,9 @@ def time_step(scenario: Scenario) -> float:
         dt = PAPER_STEP
     else:
         rates = [scenario.helix_frequency / _TURN_PER_STEP, scenario.speed / (_RADII_PER_STEP * scenario.egg_radius)]
-        # The method shrinks a circle by θ⁶/144 a step, where the egg turns by θ = α·dt/2.
+        # The method drifts by less than R·θ⁶/36 a step at the egg, which turns by θ = α·dt/2.
         turns = max(scenario.shear_rate * scenario.exposure_time / 2, 1.0)
-        strain = min(_STRAIN_PER_STEP, 2 * (144 * _DRIFT_RADII / turns) ** 0.2)
+        strain = min(_STRAIN_PER_STEP, 2 * (36 * _DRIFT_RADII / turns) ** 0.2)
         if scenario.steers:
             # Steering adds to the turning, the more the steeper the plume and the faster the flow sweeps through it.
             at_egg = scenario.source_strength / (4 * math.pi * scenario.diffusivity * scenario.egg_radius)

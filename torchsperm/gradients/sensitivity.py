@@ -2,28 +2,23 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterable
+import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsperm.dynamics.batch import Engine
 from torchsperm.errors import InputError, unknown_name
-from torchsperm.gradients.differences import REPLICATES, jackknifed_slope, paired_tallies, shifted_pair
-from torchsperm.gradients.linearised import Linearised
 from torchsperm.gradients.parameters import with_tensors
-from torchsperm.gradients.rounds import flux_round, renewal_round
+from torchsperm.gradients.samplers import Derivative, by_autograd, by_differences, cells_per_round
 from torchsperm.kinetics import fertilization_probability
 from torchsperm.probe import recent_plume
 from torchsperm.sampling.arena import Arena
 from torchsperm.sampling.chunks import digest
 from torchsperm.sampling.encounter import Encounter
-from torchsperm.sampling.estimator import Estimator, Tally
-from torchsperm.sampling.flux import Flux
 from torchsperm.sampling.plan import choose_estimator
-from torchsperm.sampling.renewal import Renewal
 from torchsperm.sampling.settings import Execution, Sampling
 from torchsperm.sampling.simulate import simulate
 from torchsperm.sampling.workers import engine_for
@@ -37,17 +32,9 @@ if TYPE_CHECKING:
 DIFFERENTIABLE = ("c_bg", "shear_rate", "speed", "gain", "release_rate", "p_f")
 METHODS = ("autograd", "finite-difference")
 _CHEMOTACTIC = ("c_bg", "gain", "release_rate")
-_PATHS_PER_ROUND = {"renewal": 2**19, "flux": 2**13}
 _NOISY = 0.3  # a standard error above this fraction of the derivative
+_DISAGREEMENT, _STEP_BIAS = 3.0, 0.03  # in standard errors, and the allowance for a finite step's own bias
 _NEGLIGIBLE = 0.02  # an error of d ln P/d ln θ below this needs no more sampling, and no warning
-_DOMINANT = 0.5  # one path's share of the variance, above which the error itself is unreliable
-
-
-class Derivative(NamedTuple):
-    """The derivative of a probability with respect to a parameter, per unit of that parameter."""
-
-    value: float
-    se: float
 
 
 @dataclass(frozen=True)
@@ -134,7 +121,8 @@ def sensitivity(
 
     Args:
         parameters: any of c_bg, shear_rate, speed, gain, release_rate and p_f.
-        method: 'autograd', or 'finite-difference' over ±10 % with common random numbers.
+        method: 'autograd', or 'finite-difference' over ±10 % with common random numbers. Autograd is always checked
+            against one round of differences.
         rel_error: sample until each derivative's standard error is this fraction of it, or negligible.
         max_rounds: the cap on rounds of sampling.
     """
@@ -147,32 +135,60 @@ def sensitivity(
     # P is even in the shear rate, so its slope in still water is exactly 0.
     inert = {"p_f", *(() if scenario.steers else _CHEMOTACTIC), *(() if scenario.shear_rate else ("shear_rate",))}
     sampled = tuple(name for name in names if name not in inert)
-    encounter, unreliable = dict.fromkeys(names, Derivative(0.0, 0.0)), set[str]()
+    encounter, doubts = dict.fromkeys(names, Derivative(0.0, 0.0)), dict[str, str]()
     if sampled:
-        plume = recent_plume(scenario) if scenario.steers else None
-        estimator = choose_estimator(Arena.of(scenario, plume.field if plume else None), plume, result.method)
-        engine = engine_for(execution.device, execution.compiled)
-        with torch_threads(1), torch.no_grad():
-            sample = (_by_autograd if method == "autograd" else _by_differences)(estimator, sampled, engine)
-            for index in range(max_rounds):
-                if execution.progress:
-                    execution.progress(index / max_rounds, f"derivatives at {scenario.shear_rate:g}/s")
-                found, unreliable = sample(int(digest(sampling.seed, "derivatives", index), 16))
-                if not unreliable and all(_precise(result, name, found[name], rel_error) for name in sampled):
-                    break
+        found, doubts = _sample(result, sampled, method, sampling, max_rounds, execution)
         encounter |= found
-
-    noisy = tuple(n for n in sampled if n in unreliable or not _precise(result, n, encounter[n], _NOISY))
-    warnings = [
-        *result.warnings,
-        *(_noise_warning(result, name, encounter[name], name in unreliable) for name in noisy),
+    noise = [
+        f"At {scenario.shear_rate:g}/s the derivative with respect to {name}, {encounter[name].value:.2g} ± "
+        f"{encounter[name].se:.2g}, is too noisy to use. {doubt}"
+        for name, doubt in doubts.items()
     ]
-    return Sensitivity(result, method, encounter, _through_kinetics(result, encounter), noisy, tuple(warnings))
+    fertilization = _through_kinetics(result, encounter)
+    return Sensitivity(result, method, encounter, fertilization, tuple(doubts), (*result.warnings, *noise))
+
+
+@torch.no_grad()
+def _sample(
+    result: Encounter, names: tuple[str, ...], method: str, sampling: Sampling, max_rounds: int, execution: Execution
+) -> tuple[dict[str, Derivative], dict[str, str]]:
+    """The derivatives, and for those that cannot be used, the reason."""
+    scenario, engine = result.scenario, engine_for(execution.device, execution.compiled)
+    plume = recent_plume(scenario) if scenario.steers else None
+    with torch_threads(1):
+        estimator = choose_estimator(Arena.of(scenario, plume.field if plume else None), plume, result.method)
+        cells = cells_per_round(estimator, result.steps / result.cells)
+        sample = (by_autograd if method == "autograd" else by_differences)(estimator, names, engine, cells)
+        for index in range(max_rounds):
+            if execution.progress:
+                execution.progress(index / max_rounds, f"derivatives at {scenario.shear_rate:g}/s")
+            found, unreliable = sample(int(digest(sampling.seed, method, index), 16))
+            if not unreliable and all(_precise(result, name, found[name], sampling.rel_error) for name in names):
+                break
+        checks = by_differences(estimator, names, engine, cells)(sampling.seed)[0] if method == "autograd" else found
+
+    advice = "Try more rounds" + (", or finite differences." if method == "autograd" else ".")
+    doubts = {
+        name: f"Its error is too large. {advice}" for name in names if not _precise(result, name, found[name], _NOISY)
+    }
+    doubts |= dict.fromkeys(sorted(unreliable), f"Very few paths decide it, so even its error is unreliable. {advice}")
+    # Where paths part at a separatrix, the derivative rests on paths too rare to be sampled, and the sample shows no
+    # sign of them. Only a finite step finds what is missing.
+    for name in names:
+        (value, se), check = found[name], checks[name]
+        if abs(value - check.value) > _DISAGREEMENT * math.hypot(se, check.se) + _STEP_BIAS * abs(check.value):
+            found[name] = Derivative(value, math.hypot(se, value - check.value))
+            doubts[name] = (
+                f"Finite differences give {check.value:.2g} ± {check.se:.2g}, so autograd misses rare, very sensitive "
+                "paths; its error includes that gap. Use finite differences."
+            )
+    return found, doubts
 
 
 def probabilities(
     scenario: Scenario,
     *,
+    method: str = "autograd",
     rel_error: float = 0.1,
     max_rounds: int = 8,
     seed: int = 0,
@@ -183,7 +199,11 @@ def probabilities(
     scenario, tensors = with_tensors(scenario, parameters, DIFFERENTIABLE)
     scenario = scenario.replace(**{name: float(value.detach()) for name, value in tensors.items()})
     wanted = [name for name, value in tensors.items() if value.requires_grad]
-    found = sensitivity(scenario, wanted, rel_error=rel_error, max_rounds=max_rounds, seed=seed, execution=execution)
+    found = sensitivity(
+        scenario, wanted, method=method, rel_error=rel_error, max_rounds=max_rounds, seed=seed, execution=execution
+    )
+    for warning in found.warnings:  # a bare tensor would hide them
+        warnings.warn(warning, stacklevel=2)
     encounter = torch.tensor(found.result.p, dtype=torch.float64)
     for name in wanted:
         encounter = encounter + found.encounter[name].value * (tensors[name] - tensors[name].detach())
@@ -195,70 +215,9 @@ def probabilities(
     )
 
 
-# Runs one more round with this seed. Returns the derivatives so far, and those whose errors cannot be trusted.
-Sampler = Callable[[int], tuple[dict[str, Derivative], set[str]]]
-
-
-def _cells_per_round(estimator: Estimator) -> int:
-    return max(REPLICATES, round(_PATHS_PER_ROUND[estimator.name] / estimator.paths_per_cell))
-
-
-def _by_autograd(estimator: Estimator, names: tuple[str, ...], engine: Engine) -> Sampler:
-    model, cells = Linearised.of(estimator.arena, names), _cells_per_round(estimator)
-    total, squares, largest = torch.zeros(3, len(names), dtype=torch.float64)
-    tally: Tally | None = None
-
-    def sample(seed: int) -> tuple[dict[str, Derivative], set[str]]:
-        nonlocal tally, total, squares, largest
-        generator = torch.Generator().manual_seed(seed)
-        if isinstance(estimator, Renewal):
-            new, contributions = renewal_round(estimator, model, engine, cells, tally, generator)
-        else:
-            assert isinstance(estimator, Flux)
-            new, contributions = flux_round(estimator, model, engine, cells, generator)
-        tally = new if tally is None else tally + new
-        total, squares = total + contributions.sum(0), squares + contributions.square().sum(0)
-        largest = torch.cat([largest[None], contributions.square()]).amax(0)
-        rounds, curve = tally.cells / cells, estimator.curve(tally)
-        # The passages' influences are estimated too. They carry the relative error of P, or of 1 − P.
-        shared = curve.variance[-1] / max(min(curve.p[-1], 1 - curve.p[-1]), curve.one_hit) ** 2
-        variance = squares + (total**2 * shared if isinstance(estimator, Renewal) else 0)
-        values, errors = (total / rounds).tolist(), (variance.sqrt() / rounds).tolist()
-        doubtful = (~(largest < _DOMINANT * squares)).tolist()
-        found = {name: Derivative(value, se) for name, value, se in zip(names, values, errors, strict=True)}
-        return found, {name for name, flag in zip(names, doubtful, strict=True) if flag}
-
-    return sample
-
-
-def _by_differences(estimator: Estimator, names: tuple[str, ...], engine: Engine) -> Sampler:
-    pairs = {name: shifted_pair(estimator, name) for name in names}
-    tallies: dict[str, list[list[Tally]]] = {}
-
-    def sample(seed: int) -> tuple[dict[str, Derivative], set[str]]:
-        seeds, found = [int(digest(seed, replicate), 16) for replicate in range(REPLICATES)], {}
-        for name, (low, high, distance) in pairs.items():
-            new = paired_tallies((low, high), _cells_per_round(estimator) // REPLICATES, seeds, engine)
-            if name in tallies:
-                new = [[a + b for a, b in zip(*sides, strict=True)] for sides in zip(tallies[name], new, strict=True)]
-            tallies[name] = new
-            found[name] = Derivative(*jackknifed_slope((low, high), new, distance))
-        return found, {name for name in names if found[name].se == 0}
-
-    return sample
-
-
 def _precise(result: Encounter, name: str, derivative: Derivative, rel_error: float) -> bool:
     scale = result.scenario.baseline if name == "c_bg" else getattr(result.scenario, name)
     return derivative.se <= max(rel_error * abs(derivative.value), _NEGLIGIBLE * result.p / scale)
-
-
-def _noise_warning(result: Encounter, name: str, derivative: Derivative, unreliable: bool) -> str:
-    cause = "Very few paths decide it, so even its error is unreliable" if unreliable else "Its error is too large"
-    return (
-        f"At {result.scenario.shear_rate:g}/s the derivative with respect to {name}, {derivative.value:.2g} ± "
-        f"{derivative.se:.2g}, is too noisy to use. {cause}. Try more rounds, or the finite-difference method."
-    )
 
 
 @torch.enable_grad()

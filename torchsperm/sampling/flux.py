@@ -19,12 +19,16 @@ from torchsperm.dynamics.events import Status
 from torchsperm.region import Region
 from torchsperm.sampling.arena import Arena, Starts, inward_flux
 from torchsperm.sampling.estimator import REPORTED_TIMES, Chunk, Curve, Tally, accumulated, steps_taken
+from torchsperm.scenario import Scenario
 from torchsperm.vectors import Vector, on_sphere, random_directions, random_frames, uniform
 
-# Russian roulette: a cell that strays to a level q above this one is followed with probability _STRAY_LEVEL/q ...
+# Russian roulette: a cell that strays to a level q above this one is followed with probability (_STRAY_LEVEL/q)² ...
 _STRAY_LEVEL = 2.0
 _LOWEST_SURVIVAL = 1 / 16  # ... but at least this, so that no weight gets large
 _INSIDE_LEVEL = 1 - 1e-4  # clear of float32 rounding for a cell that starts on the surface
+# Few cells get to the egg from further along the filament than this share of what they can still swim ...
+_LIKELY_RANGE = 0.4
+_LOWEST_PROMISE = 0.15  # ... so those are launched more rarely, down to this, and count for more
 _PILOT_DRAWS = 4096
 _MOST_DRAWS_PER_LAUNCH = 32
 
@@ -67,11 +71,21 @@ def _crossed_surface(arena: Arena, region: Region, count: int, generator: torch.
 SOURCES: tuple[Source, ...] = (_started_inside, _reentered_inside, _crossed_surface)
 
 
+def _promise(design: Scenario, starts: Starts) -> Tensor:
+    """The relative rate at which such starts are launched. It affects only the variance."""
+    likely = _LIKELY_RANGE * design.net_speed * (design.exposure_time - starts.time) + design.egg_radius
+    return _LOWEST_PROMISE + (1 - _LOWEST_PROMISE) / (1 + (starts.position.x.abs() / likely) ** 3)
+
+
 @dataclass(frozen=True)
 class Flux:
-    """`exposed` is the sources' total volume over the water's, and `draws` are each source's draws per launch."""
+    """`exposed` is what a promising launch counts, and `draws` are each source's draws per launch.
+
+    `design` sets how starts are drawn. Sharing it gives nearby arenas common random numbers.
+    """
 
     arena: Arena
+    design: Scenario
     region: Region
     exposed: float
     draws: tuple[float, ...]
@@ -82,10 +96,11 @@ class Flux:
     def through(arena: Arena, region: Region) -> "Flux":
         """Share the work among the sources. This pilot draw affects only the variance."""
         generator = torch.Generator().manual_seed(0)
-        weights = [source(arena, region, _PILOT_DRAWS, generator).weight.double().numpy() for source in SOURCES]
+        pilots = [source(arena, region, _PILOT_DRAWS, generator) for source in SOURCES]
+        weights = [(starts.weight * _promise(arena.scenario, starts)).double().numpy() for starts in pilots]
         total = sum(weight.mean() for weight in weights)
         draws = tuple(float(min(w.max(), _MOST_DRAWS_PER_LAUNCH * w.mean()) / total) for w in weights)
-        return Flux(arena, region, float(total) / arena.scenario.water_volume, draws)
+        return Flux(arena, arena.scenario, region, float(total) / arena.scenario.water_volume, draws)
 
     def draw(self, cells: int, generator: torch.Generator) -> list[tuple[Starts, int]]:
         """For each source, starts whose weights sum over hits to `cells`·P, and the number drawn before thinning."""
@@ -94,13 +109,14 @@ class Flux:
             count = max(16, math.ceil(cells * draws))  # never none: the pilot may have missed a small source
             starts = source(self.arena, self.region, count, generator)
             weight = starts.weight * (cells / (count * self.arena.scenario.water_volume))
-            drawn.append((starts._replace(weight=weight).thinned(self.exposed, generator), count))
+            typical = self.exposed / _promise(self.design, starts)
+            drawn.append((starts._replace(weight=weight).thinned(typical, generator), count))
         return drawn
 
     def onward(self, starts: Starts, generator: torch.Generator) -> Launch:
         """The launch from `starts` to the end of the exposure, with each cell's lot in the roulette."""
         lot = uniform(len(starts.time), generator)
-        outer_level = torch.where(lot < _LOWEST_SURVIVAL, math.inf, _STRAY_LEVEL / lot)
+        outer_level = torch.where(lot < _LOWEST_SURVIVAL, math.inf, _STRAY_LEVEL / lot.sqrt())
         return self._exactly(starts, self.arena.scenario.exposure_time - starts.time, outer_level=outer_level)
 
     def backward(self, starts: Starts) -> Launch:
@@ -117,7 +133,7 @@ class Flux:
 
     def survival(self, reach: Tensor) -> Tensor:
         """The probability that the roulette lets a path stray to this level."""
-        return (_STRAY_LEVEL / reach).clamp(_LOWEST_SURVIVAL, 1)
+        return (_STRAY_LEVEL / reach).square().clamp(_LOWEST_SURVIVAL, 1)
 
     def crowding(self, traced: Arrival) -> Tensor:
         """The density of first crossings relative to a uniform suspension; zero for later crossings."""

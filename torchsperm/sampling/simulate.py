@@ -41,6 +41,8 @@ def simulate(
     """
     scenarios, sampling, execution = list(scenarios), sampling or Sampling(), execution or Execution()
     check_request(scenarios, sampling)
+    if execution.checkpoints is not None and any(callable(s.flow) or callable(s.field) for s in scenarios):
+        raise InputError("Checkpoints cannot tell whether your flow or field function has changed. Run without them.")
     forget_user_code()
     distinct = list(dict.fromkeys(map(_paths_of, scenarios)))
     largest = max((s.field_resolution**3 * (16 if s.evolving_field else 1) for s in distinct), default=1)

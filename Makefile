@@ -1,0 +1,33 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: setup demo test lint benchmark
+
+setup: .venv/.installed
+
+# torch goes first, so that nothing else pulls in another release of it.
+.venv/.installed: pyproject.toml requirements-dev.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --constraint requirements-dev.txt torch
+	$(BIN)/pip install --quiet --constraint requirements-dev.txt --editable ".[dev]"
+	touch $@
+
+demo: setup
+	$(BIN)/torchsperm forward --preset arbacia --no-corotation
+	$(BIN)/torchsperm infer --dataset mead_denny
+
+# Two test processes with one thread each; more threads than cores would wait on each other.
+test: setup
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
+
+# mypy does not follow the mapping of inference/ and data/ into the package, so it checks an installed copy.
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	rm -rf build
+	$(BIN)/pip install --quiet --no-deps --target build/installed .
+	cd build/installed && ../../$(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache -p torchsperm
+	rm -rf build
+
+benchmark: setup
+	$(BIN)/python benchmarks/speed.py

@@ -1,0 +1,133 @@
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+import xarray as xr
+
+import torchsperm as ts
+
+QUICK = "forward --preset purpuratus --shear 0,5 --set exposure_time=10 --cells 300"
+
+
+def test_forward_writes_a_run_that_can_be_repeated(command):
+    status, out, _ = command(f"{QUICK} --seed 3 --set threshold=20pM --json --out first")
+    results = json.loads(out)["results"]
+    assert status == 0
+    assert {"shear_rate", "p_encounter", "p_encounter_se", "p_fertilization"} <= set(results[0])
+    assert sorted(os.listdir("first")) == ["encounter.png", "hit_times.csv", "results.csv", "run.toml"]
+    assert pd.read_csv("first/results.csv").p_encounter.tolist() == pytest.approx([r["p_encounter"] for r in results])
+
+    assert command("forward --config first/run.toml --out second")[0] == 0
+    for name in ("results.csv", "run.toml"):
+        assert Path("first", name).read_text() == Path("second", name).read_text()
+    scenario = ts.preset("purpuratus", exposure_time=10, threshold=0.02)
+    assert ts.forward(scenario, [0, 5], cells=300, seed=3).rows == results
+
+
+def test_a_format_1_record_still_opens(command):
+    status, out, _ = command(f"forward --config {Path(__file__).with_name('record_format_1.toml')} --json")
+    assert status == 0
+    assert [row["shear_rate"] for row in json.loads(out)["results"]] == [0, 5]
+
+
+def test_nothing_is_overwritten(command):
+    Path("taken").mkdir()
+    Path("taken/notes.txt").write_text("mine")
+    status, _, error = command(f"{QUICK} --out taken")
+    assert (status, os.listdir("taken")) == (2, ["notes.txt"])
+    assert "never overwritten" in error
+    assert command(QUICK)[0] == command(QUICK)[0] == 0
+    assert len(os.listdir("runs")) == 2
+
+
+def test_sweep_gives_one_tidy_table(command):
+    line = "forward --preset purpuratus --dissipation 1e-2 --cells 100 --sweep a=0.01,0.05 --sweep corotation=on,off"
+    assert command(f"{line} --out run")[0] == 0
+    table = pd.read_csv("run/results.csv")
+    assert table[["a", "corotation"]].values.tolist() == [[0.01, True], [0.01, False], [0.05, True], [0.05, False]]
+    assert table.shear_rate.tolist() == pytest.approx([1, 1, 5, 5])
+    assert command("forward --config run/run.toml --out again")[0] == 0
+    assert pd.read_csv("again/results.csv").equals(table)
+
+
+def test_theory_can_be_drawn_over_the_simulation(command):
+    assert command(f"{QUICK} --out plain")[0] == command(f"{QUICK} --theory --out both")[0] == 0
+    assert Path("plain/encounter.png").read_bytes() != Path("both/encounter.png").read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ("--set speed=-3", "negative"),
+        ("--set sped=3", "speed"),
+        ("--set threshold=3kg", "wrong unit"),
+        ("--set egg_density=1e7", "too dense"),
+        ("--set speed", "NAME=VALUE"),
+        ("--shear 1,inf", "finite"),
+        ("--shear 1e7", "limit"),
+        ("--shear 1 --dissipation 1", "not both"),
+        ("--rel-error 0", "rel_error"),
+        ("--cells 100000000000", "cells"),
+        ("--preset arbacea", "arbacia"),
+        ("--sweep gain=1,x", "gain"),
+        ("--sweep corotation=maybe", "true or false"),
+        ("--flow unsteady --estimator renewal", "steady"),
+        ("--resume nowhere", "not a run"),
+        pytest.param("--device cuda", "GPU", marks=pytest.mark.skipif(torch.cuda.is_available(), reason="has a GPU")),
+    ],
+)
+def test_mistakes_are_refused_before_any_work(command, options, cause):
+    status, out, error = command(f"forward {options}")
+    assert (status, out, os.listdir()) == (2, "", [])
+    assert cause in error
+
+
+def test_trajectories_are_saved_with_their_field(command):
+    assert command("trajectories --preset abalone --shear 1 --field point-source --cells 3 --out run")[0] == 0
+    with xr.open_dataset("run/trajectories.nc") as stored:
+        assert (stored.attrs["data_kind"], stored.attrs["format_version"]) == ("synthetic", 1)
+        assert stored.hit.values.tolist() == [True, True, False]
+        closest = np.nanmin(np.linalg.norm(stored.position.values, axis=-1), axis=1)
+        assert closest[:2] == pytest.approx(108, abs=6)
+        node = stored.concentration.sel(x=200, y=30, z=0, method="nearest")
+        scenario = ts.preset("abalone", shear_rate=1, field="point-source")
+        assert float(node) == pytest.approx(float(ts.concentration(scenario, [float(node[k]) for k in "xyz"])))
+
+
+def test_sensitivity_prints_derivatives_with_errors(command, monkeypatch):
+    monkeypatch.setattr("torchsperm.gradients.samplers._PATHS_PER_ROUND", 2**13)
+    line = "sensitivity --preset purpuratus --shear 0 --set exposure_time=5 --wrt speed,p_f --max-rounds 1 --check"
+    status, out, _ = command(f"{line} --json --out run")
+    rows = json.loads(out)["results"]
+    assert (status, [row["method"] for row in rows[::2]]) == (0, ["autograd", "finite-difference"])
+    assert all(row["fertilization_gradient"] > 0 and row["fertilization_gradient_se"] > 0 for row in rows)
+    assert Path("run/sensitivity.png").exists()
+
+
+@pytest.mark.parametrize("arguments", ["--help", "--version", "forward --help", "presets"])
+def test_quick_commands_do_not_import_torch(arguments):
+    program = (
+        "import atexit, sys; from torchsperm.commands import main; atexit.register(lambda: print(*sys.modules)); main()"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", program, *arguments.split()], capture_output=True, text=True, check=True
+    )
+    assert not {"torch", "pandas", "matplotlib", "scipy"} & set(done.stdout.splitlines()[-1].split())
+
+
+def test_without_a_compiler_it_says_so_once_and_runs_eagerly(tmp_path):
+    (tmp_path / "cache").write_text("a file, so the cache cannot be written either")
+    environment = os.environ | {"CXX": "no-such-compiler", "TORCHSPERM_CACHE": str(tmp_path / "cache")}
+    line = "forward --preset purpuratus --shear 0 --set exposure_time=1 --cells 300 --sweep corotation=on,off --json"
+    program = Path(sys.executable).with_name("torchsperm")
+    done = subprocess.run(
+        [program, *line.split()], cwd=tmp_path, env=environment, capture_output=True, text=True, check=True
+    )
+    assert done.stderr.count("no C++ compiler") == 1
+    assert json.loads(done.stdout)["results"][0]["p_encounter"] > 0

@@ -1,0 +1,136 @@
+import errno
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import torchsperm as ts
+from torchsperm.cache import cache_folder
+from torchsperm.dynamics import kernel
+
+PROGRAMS = Path(sys.executable).parent
+RUN = "forward --preset abalone --shear 1,4 --field point-source --rel-error 0.015 --seed 5 --json"
+
+
+@pytest.fixture(scope="module")
+def unbroken():
+    return ts.forward(ts.preset("abalone", field="point-source"), [1, 4], rel_error=0.015, seed=5).rows
+
+
+def wait_for(condition, seconds=180):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def start(stack, *words, **options):
+    process = stack.enter_context(subprocess.Popen([PROGRAMS / words[0], *words[1:]], text=True, **options))
+    stack.callback(process.kill)
+    return process
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def chunks():
+    return sorted(Path("run/checkpoints").glob("[!.]*.npz"))
+
+
+@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT], ids=["kill", "ctrl-c"])
+def test_a_stopped_run_resumes_to_the_same_numbers(command, unbroken, stop):
+    with ExitStack() as stack:
+        # A test run in the background inherits an ignored SIGINT.
+        heed = {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL), "stderr": subprocess.PIPE}
+        process = start(stack, "torchsperm", *RUN.split(), "--out", "run", **heed)
+        wait_for(lambda: len(chunks()) >= 3)
+        process.send_signal(stop)
+        assert "Traceback" not in process.communicate()[1]
+    assert not Path("run/results.csv").exists()
+    chunks()[0].write_bytes(b"damaged")
+
+    assert command("forward --resume run --seed 6")[0] == 2
+    status, out, _ = command("forward --resume run --json" if stop == signal.SIGKILL else f"{RUN} --out run --resume")
+    assert (status, json.loads(out)["results"]) == (0, unbroken)
+    assert "already finished" in command("forward --resume run")[2]
+
+
+def test_a_full_disk_leaves_a_run_that_resumes(command, unbroken):
+    save = np.savez_compressed
+
+    def until_full(path, **arrays):
+        if len(chunks()) >= 5:
+            path.write_bytes(b"half")
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        save(path, **arrays)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(np, "savez_compressed", until_full)
+        status, _, error = command(f"{RUN} --out run")
+    assert (status, len(os.listdir("run/checkpoints"))) == (1, 5)
+    assert "--resume run" in error
+    assert json.loads(command("forward --resume run --json")[1])["results"] == unbroken
+
+
+def test_finished_chunks_are_not_computed_again(tmp_path, monkeypatch):
+    execution = ts.Execution(checkpoints=tmp_path)
+    first = ts.forward("purpuratus", [3], execution=execution).rows
+    monkeypatch.setattr("torchsperm.sampling.workers.run_tasks", None)
+    assert ts.forward("purpuratus", [3], execution=execution).rows == first
+
+
+def test_a_damaged_compiled_step_is_not_loaded(tmp_path):
+    ts.forward("purpuratus", [0], cells=10)
+    stored = max(cache_folder("kernels").glob("*.sha256"), key=os.path.getmtime)
+    (tmp_path / stored.name).write_bytes(stored.read_bytes())
+    (tmp_path / stored.name).with_suffix(".pt2").write_bytes(stored.with_suffix(".pt2").read_bytes()[:-1000])
+    with pytest.raises(OSError, match="damaged"):
+        kernel._load((tmp_path / stored.name).with_suffix(".pt2"))
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_local_numbers(command, unbroken):
+    distributed = pytest.importorskip("distributed")
+    port, quiet = free_port(), {"stderr": subprocess.DEVNULL}
+    address, local = (
+        f"tcp://127.0.0.1:{port}",
+        ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"),
+    )
+    with ExitStack() as stack:
+        start(stack, "dask", "scheduler", "--port", str(port), *local, **quiet)
+        workers = [
+            start(stack, "dask", "worker", address, "--nthreads", "1", "--no-nanny", "--name", name, *local, **quiet)
+            for name in "ab"
+        ]
+        client = stack.enter_context(distributed.Client(address, timeout=120, set_as_default=False))
+        client.wait_for_workers(2, timeout=120)
+        victim = next(key for key, worker in client.scheduler_info()["workers"].items() if worker["name"] == "a")
+
+        run = start(stack, "torchsperm", *RUN.split(), "--scheduler", address, "--out", "run", stdout=subprocess.PIPE)
+        wait_for(lambda: len(chunks()) >= 2 and client.processing()[victim])
+        workers[0].kill()
+        assert json.loads(run.communicate(timeout=300)[0])["results"] == unbroken
+
+        rare = ts.preset("arbacia", shear_rate=0.3, exposure_time=20, field="point-source")
+        assert (
+            ts.forward(rare, cells=3000, execution=ts.Execution(client=client)).rows
+            == ts.forward(rare, cells=3000).rows
+        )
+
+
+def test_an_unreachable_scheduler_is_a_clear_error(command, monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr("torchsperm.sampling.workers._CONNECT_SECONDS", 0.5)
+    status, _, error = command(f"{RUN} --scheduler tcp://127.0.0.1:{free_port()}")
+    assert (status, os.listdir()) == (2, [])
+    assert "Cannot reach" in error
