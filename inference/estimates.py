@@ -79,7 +79,7 @@ def _judge(
         notes.append(f"the interval ends at the largest possible value, {prior.high:g}")
     if open_below and open_above:
         return Estimate.not_identified(
-            f"the data allow both ends of its prior, {prior.low:.3g} to {prior.high:.3g}{unit}"
+            f"the data allow both ends of its prior, {prior.low:.4g} to {prior.high:.4g}{unit}"
         )
     if open_below:
         return Estimate.not_identified(
@@ -100,7 +100,9 @@ def _reaches_zero(positions: np.ndarray) -> bool:
     peak = np.unique(positions // step, return_counts=True)[1].max() / len(positions) / step
     # A low plateau can still hold so much of the mass that the interval would move with the end of the prior.
     long_plateau = high - low > 0.4 and at_the_end > 0.1
-    return bool(at_the_end > _ALLOWED * peak or long_plateau)
+    # The step can be wider than a gap between 0 and the first samples. Without one, these quantiles are as 1 to 5.
+    first, second = np.quantile(positions, [0.002, 0.01])
+    return bool((at_the_end > _ALLOWED * peak or long_plateau) and first < 0.5 * second)
 
 
 def _tail_reaches_zero(positions: np.ndarray) -> bool:

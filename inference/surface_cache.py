@@ -48,7 +48,7 @@ def obtain_surface(scenario: Scenario, plan: Plan, sampling: Sampling, execution
         if surface := _read(path, key):
             return surface
         reason = "The cached response surface is damaged" if _is_there(path) else "No response surface is cached yet"
-        logger.info("%s. Simulating %d conditions; later fits reuse them.", reason, count_nodes(plan))
+        logger.info("%s. Simulating %d condition(s); later fits reuse them.", reason, count_nodes(plan))
         surface = simulate_surface(scenario, plan, sampling, execution)
         content = {"key": key, "surface": surface.as_dict()}
         try:

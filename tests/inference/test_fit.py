@@ -141,6 +141,8 @@ def test_a_limit_that_the_priors_range_decides_is_flagged(simulator):
     """No effect of chemotaxis is only 3.3 σ from the reported ratio, and a wide prior has much room for no effect."""
     experiment = Experiment.from_dataset("zimmer_riffell")
     assert warned(fit(experiment, "quadrature"), "c_bg: the upper end of the interval depends on where the prior ends")
+    flat = fit(experiment, "quadrature", priors={"c_bg": "uniform(0, 1000)"}).parameters["c_bg"]
+    assert not flat.identified and flat.low > 1 and flat.high is None
 
 
 def test_sbi_agrees_with_the_exact_posterior_and_repeats_itself(counts, abalone, monkeypatch, tmp_path):

@@ -141,10 +141,9 @@ def _print_result(result: "Result") -> None:
     ]
     console.print_table(("parameter", "estimate", "prior's range" if result.method == "gradient" else "prior"), rows)
     surface = result.diagnostics["surface"]
-    print(
-        f"The intervals include the Monte Carlo error of the response surface ({surface['nodes']} nodes, typically "
-        f"{100 * surface['median_rel_error']:.1f} % each).\nIt agrees with "
-        f"{surface['checks'] - surface['checks_failed']} of {surface['checks']} direct runs between its nodes."
-    )
+    error = f"{surface['nodes']} node(s), typically {100 * surface['median_rel_error']:.1f} % each"
+    print(f"The intervals include the Monte Carlo error of the response surface ({error}).")
+    if runs := surface["checks"]:
+        print(f"It agrees with {runs - surface['checks_failed']} of {runs} direct runs between its nodes.")
     checks = ", ".join(f"{name} {check.p_value:.3f} ± {check.se:.3f}" for name, check in result.checks.items())
     print(f"Posterior predictive p-values (below 0.01 is a misfit): {checks}.")
