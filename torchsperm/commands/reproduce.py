@@ -102,7 +102,7 @@ def reproduce(
         console.print_json({"findings": rows, "figures": names, "warnings": warnings, "run_folder": str(folder)})
     elif rows:
         columns = ("figure", "quantity", "paper", "ours", "agrees")
-        console.print_table(columns, ([row[key] for key in columns] for row in rows))
+        console.print_table(columns, ([row[key].split(":")[0] for key in columns] for row in rows))
     console.note(f"The figures are in {folder}. {files.TABLE_NAME} there has the table, with explanations.")
 
 

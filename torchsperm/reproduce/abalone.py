@@ -71,12 +71,9 @@ def _findings(scenario: Scenario, curves: dict[str, Curve], flux: Measured) -> l
             cause=f"The paper's plume, c ≥ c_b + c_bg = {scenario.baseline:.3g} nM, is empty: even at the egg, c is "
             f"{at_egg:.2g} nM. Ours ends where steering captures sperm, which is another surface.",
         ),
-        Finding(
-            "Ballistic j_out (1/(m²·s))",
-            Claim.stated("7.5e3"),
-            Measured(ballistic_flux(scenario), 0),
-            note="Closed form.",
-        ),
+        Finding.closed_form("Net speed v_h (µm/s)", "30", scenario.net_speed),
+        Finding.closed_form("Boundary radius r_max (µm)", "620", scenario.r_max),
+        Finding.closed_form("Ballistic j_out (1/(m²·s))", "7.5e3", ballistic_flux(scenario)),
         Finding(
             "c_bg from the protocol (nM)",
             Claim.stated("4"),

@@ -24,14 +24,18 @@ _CROWDED = {"abalone": ((1, 4, 10), abalone.PRECISION), "purpuratus": ((30, 100,
 
 def reproduce(bench: Bench) -> Reproduction:
     base = parameter_study.base_case()
+    # The unsteady flow's field is a point source's, so the steady ones that it is compared with must be too.
+    point = base.replace(field="point-source")
     scenarios = {
-        "static field, steady flow": base,
-        "Jeffery-weighted re-entry": base.replace(reentry="jeffery"),
-        "growing field": base.replace(evolving_field=True),
+        "base case, jeffery re-entry": base.replace(reentry="jeffery"),
+        "base case, uniform re-entry": base,
+        "static field, steady flow": point,
+        "growing field, steady flow": point.replace(evolving_field=True),
     }
-    usual, weighted, growing = bench.curves(scenarios, parameter_study.RATES, *parameter_study.PRECISION).values()
+    curves = bench.curves(scenarios, parameter_study.RATES, *parameter_study.PRECISION)
+    weighted, uniform, usual, growing = curves.values()
     unsteady = _unsteady(bench, base.replace(flow="unsteady", evolving_field=True), growing)
-    pairs = {"A. punctulata, base case": (weighted, usual)}
+    pairs = {"arbacia, base case": (weighted, uniform)}
     for name, (rates, precision) in _CROWDED.items():
         variants = {f"{name}, {kind} re-entry": preset(name, reentry=kind) for kind in ("jeffery", "uniform")}
         first, second = bench.curves(variants, rates, *precision).values()
@@ -41,14 +45,14 @@ def reproduce(bench: Bench) -> Reproduction:
     for curve, colour, marker in ((usual, BLUE, "o"), (growing, GREEN, "^"), (unsteady, RED, "s")):
         curve.draw(by_model, scale=PER_MILLE, color=colour, marker=marker)
     parameter_axis(by_model, parameter_study.RATES)
-    by_model.set(ylabel=RARE_ENCOUNTER_LABEL, title="A. punctulata, 90 s and 15 mm")
+    by_model.set(ylabel=RARE_ENCOUNTER_LABEL, title="arbacia, base case with a point source")
     by_model.set_ylim(0, 1.3 * by_model.get_ylim()[1])
     by_model.legend(frameon=False, loc="upper left")
     _draw_reentry(by_reentry, pairs)
 
-    curves = [growing, unsteady, *(curve for pair in pairs.values() for curve in pair)]
+    shown = [usual, growing, unsteady, *(curve for pair in pairs.values() for curve in pair)]
     findings = _field_and_flow(usual, growing, unsteady) + _reentry(pairs)
-    return Reproduction(figure, [row for curve in curves for row in curve.rows()], findings)
+    return Reproduction(figure, [row for curve in shown for row in curve.rows()], findings)
 
 
 def _unsteady(bench: Bench, scenario: Scenario, steady: Curve) -> Curve:
@@ -76,8 +80,8 @@ def _optimum_ratio(first: Curve, second: Curve) -> Measured | str:
 def _draw_reentry(axes: Axes, pairs: dict[str, tuple[Curve, Curve]]) -> None:
     for (name, pair), colour, marker in zip(pairs.items(), (BLUE, ORANGE, PURPLE), "os^", strict=True):
         rates = pair[0].rates[pair[0].rates > 0]
-        ratios = np.array([_ratio(*pair, rate) for rate in rates])
-        axes.errorbar(rates, *ratios.T, fmt=marker, color=colour, capsize=2, label=name)
+        ratios, errors = np.array([_ratio(*pair, rate) for rate in rates]).T
+        axes.errorbar(rates, ratios, errors, fmt=marker, color=colour, capsize=2, label=name)
     axes.axhline(1, color=GREY, linewidth=0.8)
     parameter_axis(axes, [rate for curve, _ in pairs.values() for rate in curve.rates if rate])
     axes.set(ylabel="P with weighted over uniform re-entry", title="Jeffery-weighted re-entry")
@@ -92,7 +96,7 @@ def _field_and_flow(usual: Curve, growing: Curve, unsteady: Curve) -> list[Findi
     at = f"at {_NEAR_OPTIMUM}/s"
     return [
         Finding("P with a growing over a static field, in still water", same, _ratio(growing, usual, 0), cause=smaller),
-        Finding(f"The same {at}", same, _ratio(growing, usual, _NEAR_OPTIMUM)),
+        Finding(f"The same {at}", same, _ratio(growing, usual, _NEAR_OPTIMUM), cause=smaller),
         Finding("Optimal α with a growing over a static field", same, _optimum_ratio(growing, usual)),
         Finding("Peak P over still water, with a growing field", Claim.above(1), growing.gain()),
         Finding(
@@ -102,7 +106,13 @@ def _field_and_flow(usual: Curve, growing: Curve, unsteady: Curve) -> list[Findi
             note=f"Both with a growing field; the mean of {_REALISATIONS} realisations.",
             cause=tumbling,
         ),
-        Finding("Optimal α in unsteady over steady flow", similar, _optimum_ratio(unsteady, growing)),
+        Finding(
+            f"The same at {_UNSTEADY_RATES[-1]}/s",
+            similar,
+            _ratio(unsteady, growing, _UNSTEADY_RATES[-1]),
+            cause=tumbling,
+        ),
+        Finding("Optimal α in unsteady over steady flow", similar, _optimum_ratio(unsteady, growing), cause=tumbling),
     ]
 
 

@@ -15,7 +15,8 @@ from torchsperm.scenario import Scenario
 from torchsperm.tables import Table
 
 QUICK_ERROR_FACTOR = 2.5
-_CAP_WARNING = "sampling stopped at its cap"
+# The figures show these themselves: the error of a capped point, and what Euler's step does.
+_EXPECTED = ("sampling stopped at its cap", "Euler step")
 
 # (dataset, a user's points or None, co-rotation) -> each parameter's estimate, or why there is none.
 Fitter = Callable[[str, Table | None, bool], Mapping[str, Interval | str]]
@@ -54,7 +55,9 @@ class Bench:
         factor = QUICK_ERROR_FACTOR if self.quick else 1
         sampling = Sampling(rel_error=factor * rel_error, max_cells=round(max_cells / factor**2), seed=self.seed)
         encounters = simulate(scenarios, sampling, self.execution)
-        self.warnings.extend(text for e in encounters for text in e.warnings if _CAP_WARNING not in text)
+        self.warnings.extend(
+            text for e in encounters for text in e.warnings if not any(part in text for part in _EXPECTED)
+        )
         return encounters
 
     def curves(

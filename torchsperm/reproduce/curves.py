@@ -94,7 +94,7 @@ class Curve:
     def draw(self, axes: Axes, fertilized: bool = False, scale: float = 1.0, **style: Any) -> None:
         """Points with one standard error."""
         values, errors = self.values(fertilized) * scale
-        usual = {"marker": "o", "capsize": 2, "linewidth": 1.0, "label": self.label}
+        usual: dict[str, Any] = {"marker": "o", "capsize": 2, "linewidth": 1.0, "label": self.label}
         axes.errorbar(self.rates, values, errors, **usual | style)
 
     def rows(self, **labels: Any) -> list[dict[str, Any]]:

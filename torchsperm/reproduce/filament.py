@@ -120,5 +120,5 @@ def _laws_in_shear(scenario: Scenario, similar: list[list[Filament]]) -> list[Fi
             growth,
             note=f"At {', '.join(map(str, _RATES))}/s.",
         ),
-        Finding("Eddy lifetime times α", Claim.stated("25"), Measured(eddy_lifetime(1), 0), note="Closed form."),
+        Finding.closed_form("Eddy lifetime times α", "25", eddy_lifetime(1)),
     ]

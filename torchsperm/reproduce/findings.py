@@ -68,6 +68,11 @@ class Finding:
     note: str = ""
     cause: str = ""
 
+    @staticmethod
+    def closed_form(quantity: str, stated: str, value: float, cause: str = "") -> "Finding":
+        """A number that follows from the parameters, and so has no error."""
+        return Finding(quantity, Claim.stated(stated), Measured(value, 0), "Closed form.", cause)
+
     @property
     def interval(self) -> Interval | None:
         if isinstance(self.ours, Measured):

@@ -40,10 +40,13 @@ def reproduce(bench: Bench) -> Reproduction:
         {"sperm_per_egg": ratio, "p_fertilization": value, "p_fertilization_se": error, "ballistic": expected}
         for ratio, value, error, expected in zip(_SPERM_PER_EGG, centre, errors, theory, strict=True)
     ]
-    rate = Measured(-math.log1p(-ballistic) / scenario.exposure_time, 0)
+    rate = -math.log1p(-ballistic) / scenario.exposure_time
     product = Measured(simulated.p, simulated.se).times(scenario.p_f)
     findings = [
-        Finding("Ballistic encounter rate q (1/s)", Claim.stated("0.02"), rate, note="Closed form."),
+        Finding.closed_form(
+            "Boundary radius r_max (µm)", "2.4e2", scenario.r_max, "We derive it from the egg density."
+        ),
+        Finding.closed_form("Ballistic encounter rate q (1/s)", "0.02", rate),
         Finding("p_f·P at p_f = 0.1", Claim.stated("0.09"), product),
     ]
     return Reproduction(figure, numbers, findings)

@@ -67,8 +67,10 @@ def reproduce(bench: Bench) -> Reproduction:
     small.plot(times, z / UM_PER_MM, color=BLUE, label="3-D helical path")
     linear = _damped_cosine(times, z[0], theory.frequency, theory.damping_rate, 0)
     small.plot(times, linear / UM_PER_MM, "--", color=RED, label="damped harmonic oscillator")
-    lagged = _damped_cosine(times, z[0], 0, theory.lagged_damping_rate, 0) / UM_PER_MM
-    small.plot(times, lagged, ":", times, -lagged, ":", color=GREY)[0].set_label("envelope with the signalling's lag")
+    envelope = _damped_cosine(times, z[0], 0, theory.lagged_damping_rate, 0) / UM_PER_MM
+    small.plot(times, envelope, ":", times, -envelope, ":", color=GREY)[0].set_label(
+        "envelope with the signalling's lag"
+    )
     small.set_ylim(np.array([-1.2, 2]) * z[0] / UM_PER_MM)
     small.set(xlabel="time (s)", ylabel="z (mm)", title="a sperm that starts near the centre line")
     small.legend(frameon=False, loc="upper right")

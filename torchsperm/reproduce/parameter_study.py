@@ -110,7 +110,10 @@ def _trends(curves: dict[str, Curve]) -> list[Finding]:
         Finding("Peak P at t_max = 90 s over 45 s", tenfold, peaks("t_max = 90 s", "t_max = 45 s")),
         Finding("Peak P at r_max = 10 mm over 30 mm", tenfold, peaks("r_max = 10 mm", "r_max = 30 mm")),
         Finding(
-            "Peak P at c_b = 1 pM over 100 pM", Claim.unchanged("hardly affected"), peaks("c_b = 1 pM", "c_b = 100 pM")
+            "Peak P at c_b = 1 pM over 100 pM",
+            Claim.unchanged("hardly affected"),
+            peaks("c_b = 1 pM", "c_b = 100 pM"),
+            cause="A lower threshold makes the plume that sperm sense larger, in flow as in still water.",
         ),
         Finding("Peak P at ρ = 10 over 2", Claim.unchanged("hardly affected"), peaks("ρ = 10", "ρ = 2")),
         Finding(

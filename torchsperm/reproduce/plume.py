@@ -6,6 +6,7 @@ from torchsperm.io.figures import new_figure
 from torchsperm.paths import trajectories
 from torchsperm.presets import preset
 from torchsperm.reproduce.bench import Bench, Reproduction
+from torchsperm.reproduce.findings import Finding
 
 SHEAR_RATE = 0.17
 _PATHS = 4
@@ -21,7 +22,10 @@ def reproduce(bench: Bench) -> Reproduction:
         paths = trajectories(scenario, _PATHS, seed=bench.seed, execution=bench.execution)
         bench.warnings.extend(paths.warnings)
         paths.draw(axes)
-        axes.set_title(f"{name} shear, α = {SHEAR_RATE}/s")
+        axes.legend(frameon=False, loc="best")
+        axes.set_title(
+            f"{name} shear, α = {SHEAR_RATE}/s" + (" (y is stretched)" if axes.get_aspect() == "auto" else "")
+        )
         stride = max(1, len(paths.times) // _ROWS_A_PATH)
         for index, path in enumerate(paths.positions):
             times = paths.start_times[index] + paths.times
@@ -30,4 +34,9 @@ def reproduce(bench: Bench) -> Reproduction:
                 for time, (x, y, z) in zip(times[::stride], path[::stride], strict=True)
                 if not math.isnan(x)
             ]
-    return Reproduction(figure, numbers, [])
+    findings = [
+        Finding.closed_form("Helix radius r₀ (µm)", "7", steady.helix_radius),
+        Finding.closed_form("Net speed v_h (µm/s)", "145", steady.net_speed, "We derive it from v₀, κ₀ and τ₀."),
+        Finding.closed_form("Boundary radius r_max (µm)", "6e4", steady.r_max),
+    ]
+    return Reproduction(figure, numbers, findings)

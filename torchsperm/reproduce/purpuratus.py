@@ -1,6 +1,7 @@
 """Figs. 4 and C: Mead and Denny's experiment on Strongylocentrotus purpuratus in strong turbulence."""
 
 import math
+from typing import Any
 
 from matplotlib.axes import Axes
 
@@ -57,7 +58,7 @@ def _drop_scale(scenario: Scenario) -> float:
 def _finish_panel(axes: Axes, scenario: Scenario, bench: Bench) -> None:
     """Add a user's points, the axes and the legend. The paper's a relates dissipation to shear."""
 
-    def shear(dissipation: float) -> float:
+    def shear(dissipation: Any) -> Any:
         return shear_from_dissipation(dissipation, scenario.a, scenario.viscosity)
 
     draw_points(axes, bench.points, lambda rows: shear(rows["dissipation"]))
@@ -69,6 +70,7 @@ def _finish_panel(axes: Axes, scenario: Scenario, bench: Bench) -> None:
     parameter_axis(top, rates)
     decades = [10.0**power for power in range(-4, 5) if RATES[1] <= shear(10.0**power) <= RATES[-1]]
     top.set_xticks([shear(value) for value in decades], [f"{value:g}" for value in decades])
+    top.minorticks_off()
     top.spines["right"].set_visible(False)
     top.set_xlabel(f"dissipation rate ε (m²/s³), for a = {scenario.a:g}", size=12)
     axes.set_title("with co-rotation" if scenario.corotation else "without co-rotation")
@@ -85,7 +87,7 @@ def _findings(scenario: Scenario, unturned: Curve, turned: Curve, euler: Curve) 
 
     collapse = Claim("near 0 (a rapid drop above 100/s)", 0, 0.1)
     reading = "From the α at which fertilization is down to 90 %, taken as ε = 1 m²/s³. The error is the simulation's."
-    early, late = (Measured(background_concentration(scenario, wait), 0) for wait in ("1 h", "8 h"))
+    early, late = (background_concentration(scenario, wait) for wait in ("1 h", "8 h"))
     return [
         Finding("Fertilization at 300/s over still water, no co-rotation", collapse, remaining(unturned), cause=_EULER),
         Finding("The same with the paper's Euler step", collapse, remaining(euler)),
@@ -98,8 +100,8 @@ def _findings(scenario: Scenario, unturned: Curve, turned: Curve, euler: Curve) 
         Finding(
             "a without co-rotation, with the paper's Euler step", Claim.stated(_PAPER_A[False]), a_from(euler), reading
         ),
-        Finding("c_bg from the protocol, after 1 h (nM)", Claim.stated("5e2"), early, "Closed form.", _ROUNDED),
-        Finding("c_bg from the protocol, after 8 h (nM)", Claim.stated("4e3"), late, "Closed form.", _ROUNDED),
+        Finding.closed_form("c_bg from the protocol, after 1 h (nM)", "5e2", early, _ROUNDED),
+        Finding.closed_form("c_bg from the protocol, after 8 h (nM)", "4e3", late, _ROUNDED),
     ]
 
 

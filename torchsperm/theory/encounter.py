@@ -141,15 +141,16 @@ def _ballistic_probability(conditions: list[Scenario]) -> Array:
 
 def _optimum(probability: Callable[[float], float], exposure_time: float) -> float:
     """Climb P in factors of two of the shear rate, then put a parabola in ln α through the best three."""
-    rate = _FIRST_STRAIN / exposure_time
+    rate, descending = _FIRST_STRAIN / exposure_time, False
     for _ in range(_MOST_DOUBLINGS):
+        below, here, above = (probability(rate * factor) for factor in (0.5, 1, 2))
+        if here > max(below, above, probability(0.0)):
+            return rate * 2 ** (0.5 * (above - below) / (2 * here - above - below))
+        # A peak lower than still water is passed over, and never returned to.
+        descending = descending or above <= max(below, here)
+        rate *= 0.5 if descending else 2
         if rate * exposure_time < 1:
             break
-        below, here, above = (probability(rate * factor) for factor in (0.5, 1, 2))
-        if here > max(below, above):
-            shift = 0.5 * (above - below) / (2 * here - above - below)
-            return rate * 2**shift if here > probability(0.0) else 0.0
-        rate *= 2 if above > max(below, here) else 0.5
     return 0.0
 
 
@@ -164,19 +165,25 @@ def _warnings(scenario: Scenario, method: str, rates: list[float], p: Array) -> 
     warnings = []
     if scenario.flow == "unsteady" or (scenario.evolving_field and scenario.steers):
         warnings.append("The theory is for a steady flow and a static field, and it has assumed both.")
-    fastest = scenario.replace(shear_rate=max(rates, default=0.0))
+    still, fastest = (scenario.replace(shear_rate=rate) for rate in (0.0, max(rates, default=0.0)))
     if scenario.corotation and fastest.shear_rate > (limit := _corotation_limit(scenario, method)):
         warnings.append(
-            f"The theory leaves out co-rotation, which can change P severalfold above about {float(f'{limit:.1g}'):g}/s. "
+            f"The theory leaves out co-rotation, which can change P severalfold above about {limit:.2g}/s. "
             "Simulate those shear rates."
         )
     if fastest.reynolds_number > 1:
         warnings.append(f"At {fastest.shear_rate:g}/s the egg's Reynolds number exceeds 1, so Stokes flow is doubtful.")
-    if method == "ballistic" and scenario.steers:
+    if method == "ballistic" and scenario.steers and scenario.turning_speed:
         warnings.append(
             f"The ballistic theory leaves out steering, which in still water multiplies the encounter rate by up to "
             f"{focusing_at_egg(scenario):.2f}."
         )
     if method != "ballistic" and p.max(initial=0) > _CROWDED:
         warnings.append("The two-stage theory is for rare encounters, and here the plume fills much of the water.")
+    # q̂ is at least π/2, so blind sperm meet the egg at least half as often as in still water.
+    if method != "ballistic" and (failed := np.array(rates)[p < _ballistic_probability([still])[0] / 2]).size:
+        warnings.append(
+            f"At {failed.min():g}/s the plume is too thin to guide sperm, and the theory falls below the P of blind "
+            "ones. Use the theory without chemotaxis there."
+        )
     return tuple(warnings)
