@@ -1,6 +1,7 @@
 import dataclasses
 import json
 import math
+import re
 
 import numpy as np
 import pytest
@@ -106,3 +107,10 @@ def test_the_command_refuses_before_making_a_folder(words, tmp_path):
     result = CliRunner().invoke(app, ["theory", *words, "--out", str(tmp_path / "run")])
     assert isinstance(result.exception, InputError)
     assert not (tmp_path / "run").exists()
+
+
+def test_a_warning_gives_the_factor_that_a_soft_edge_costs():
+    scenario = ARBACIA.replace(c_bg=1)
+    theory, (simulated,) = encounter_theory(scenario, [0]), simulate([scenario], Sampling(rel_error=0.04))
+    (factor,) = re.findall(r"by up to ([\d.]+)", " ".join(theory.warnings))
+    assert float(factor) * theory.p_encounter[0] == pytest.approx(simulated.p, rel=0.15)

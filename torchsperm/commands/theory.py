@@ -63,7 +63,7 @@ def theory(
     else:
         shown = [key for key, value in rows[0].items() if value is not None]
         console.print_table([_HEADERS[key] for key in shown], ([f"{row[key]:.3g}" for key in shown] for row in rows))
-        optimum = f"{curve.optimal_shear_rate:.2g}/s" if curve.optimal_shear_rate else "0 (no flow beats still water)"
+        optimum = f"{curve.optimal_shear_rate:.2g}/s" if curve.optimal_shear_rate else "0 (flow does not help)"
         print(f"Optimal shear rate: {optimum}\nTheory: {curve.method}, because {curve.reason}.")
     console.note(f"Results are in {folder}")
 

@@ -36,8 +36,8 @@ def reproduce(bench: Bench) -> Reproduction:
         draw_points(axes, bench.points, lambda rows: rows["shear_rate"])
         parameter_axis(axes, [*RATES, *(bench.points.rows["shear_rate"] if bench.points else ())])
         axes.set_title(panel)
-        axes.legend(frameon=False)
-    panels[0].set(ylabel=FERTILIZED_LABEL, ylim=(0, None))
+        axes.legend(frameon=False, loc="upper right")
+    panels[0].set(ylabel=FERTILIZED_LABEL, ylim=(0, 1.2 * panels[0].get_ylim()[1]))
     figure.suptitle(f"Red abalone, simulated at the paper's $p_f$ = {plain.p_f:g} and $c_{{bg}}$ = {plain.c_bg:g} nM")
 
     numbers = [row for curve in curves.values() for row in curve.rows()] + theory_rows(theory, "near-field theory")

@@ -84,11 +84,11 @@ def reproduce(bench: Bench) -> Reproduction:
     frequency = Measured.spread_of(s.frequency / s.theory.frequency for s in swings)
     damping = Measured.spread_of(s.damping_rate / s.theory.damping_rate for s in swings)
     note = f"Small swings along z. The error is the scatter over {len(swings)} starting points."
-    lagged = Measured.spread_of(s.damping_rate / s.theory.lagged_damping_rate for s in swings)
+    rates = np.mean([(s.damping_rate, s.theory.damping_rate, s.theory.lagged_damping_rate) for s in swings], axis=0)
     cause = (
-        "The effective equation leaves out the lag of the signalling, which lowers the damping rate by μ·ω². "
-        f"With that term the ratio is {lagged}."
-    )
+        "The mean rate is {:.3f}/s. The effective equation gives {:.3f}/s, but it leaves out the lag of the "
+        "signalling, which lowers that by μ·ω² to {:.3f}/s. Both leave out the filament's narrowing towards the egg."
+    ).format(*rates)
     findings = [
         Finding("Frequency of 3-D paths over the theory's", Claim.unchanged("they match"), frequency, note),
         Finding("Damping rate of 3-D paths over the theory's", Claim.unchanged("they match"), damping, cause=cause),

@@ -17,13 +17,15 @@ from torchsperm.scenario import Scenario
 from torchsperm.theory.ballistic import ballistic_rate, check_ratio, flow_ratio
 from torchsperm.theory.filament import LEAST_STRAIN, far_field, oldest_puff
 from torchsperm.theory.measured import Measured
-from torchsperm.theory.near_field import capture_level, focusing_at_egg, near_field_search
+from torchsperm.theory.near_field import capture_level, focusing, near_field_search
 from torchsperm.theory.search import Search, ballistic_flux
 from torchsperm.theory.surfing import surfing_search
 from torchsperm.validity import check_scenario
 
 _SHORTEST_FILAMENT = 20  # in egg radii
 _FIRST_STRAIN, _MOST_DOUBLINGS = 48, 16  # where the search for the optimum starts, as α·t_max, and its steps
+_LEAST_GAIN = 1.1  # over still water; a lower peak can come from the change between round plume and filament
+_STRONG_FOCUSING = 3.0
 _CROWDED = 0.1  # the P above which plumes take up much of the water
 
 
@@ -34,7 +36,7 @@ class TheoryCurve:
     Attributes:
         method: 'surfing', 'near-field' or 'ballistic'.
         reason: why that theory suits the scenario.
-        optimal_shear_rate: where P is highest in 1/s, among all shear rates; 0 if that is in still water.
+        optimal_shear_rate: where P is highest in 1/s, among all shear rates; 0 if no flow beats still water by 10 %.
         j_out: the flux of sperm into the plume in 1/(m²·s), or None in the ballistic theory.
         searches: the two stages at each shear rate; none in the ballistic theory.
     """
@@ -90,7 +92,7 @@ def encounter_theory(scenario: Scenario, shear_rates: Iterable[float], j_out: fl
         warnings = _warnings(scenario, method, rates, p)
         return TheoryCurve(scenario, method, reason, np.array(rates), p, 0.0, None, warnings)
 
-    edge = capture_level(scenario) if method == "near-field" else scenario.baseline
+    edge = _edge(scenario, method)
 
     def search(rate: float) -> Search:
         return _search(scenario.replace(shear_rate=rate), method, edge)
@@ -126,6 +128,11 @@ def _choose(scenario: Scenario) -> tuple[str, str]:
     return "surfing", "shear draws the plume out into a filament"
 
 
+def _edge(scenario: Scenario, method: str) -> float:
+    """The concentration that bounds the plume, nM."""
+    return capture_level(scenario) if method == "near-field" else scenario.baseline
+
+
 @functools.lru_cache(maxsize=64)  # a second call with another j_out then costs nothing
 def _search(condition: Scenario, method: str, edge: float) -> Search:
     """In weak shear even a large plume is round, and has no filament to surf along."""
@@ -144,9 +151,9 @@ def _optimum(probability: Callable[[float], float], exposure_time: float) -> flo
     rate, descending = _FIRST_STRAIN / exposure_time, False
     for _ in range(_MOST_DOUBLINGS):
         below, here, above = (probability(rate * factor) for factor in (0.5, 1, 2))
-        if here > max(below, above, probability(0.0)):
+        if here > max(below, above, _LEAST_GAIN * probability(0.0)):
             return rate * 2 ** (0.5 * (above - below) / (2 * here - above - below))
-        # A peak lower than still water is passed over, and never returned to.
+        # A peak that is too low is passed over, and never returned to.
         descending = descending or above <= max(below, here)
         rate *= 0.5 if descending else 2
         if rate * exposure_time < 1:
@@ -176,7 +183,12 @@ def _warnings(scenario: Scenario, method: str, rates: list[float], p: Array) -> 
     if method == "ballistic" and scenario.steers and scenario.turning_speed:
         warnings.append(
             f"The ballistic theory leaves out steering, which in still water multiplies the encounter rate by up to "
-            f"{focusing_at_egg(scenario):.2f}."
+            f"{focusing(scenario, math.inf):.2f}."
+        )
+    if method != "ballistic" and (widening := focusing(scenario, _edge(scenario, method))) > _STRONG_FOCUSING:
+        warnings.append(
+            f"Steering outside the plume's edge multiplies the flux into it by up to {widening:.1f} in still water. "
+            "The ballistic j_out leaves that out, so with it P is too low."
         )
     if method != "ballistic" and p.max(initial=0) > _CROWDED:
         warnings.append("The two-stage theory is for rare encounters, and here the plume fills much of the water.")

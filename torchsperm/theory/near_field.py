@@ -12,6 +12,7 @@ from torchsperm.theory.filament import far_field, oldest_puff
 from torchsperm.theory.search import Search
 
 _LATITUDES, _LONGITUDES, _RADII, _ALONG_PATH = 32, 128, 64, 16
+_LARGEST_LOG = 300  # of the refractive index, which a high gain would overflow
 
 
 def capture_level(scenario: Scenario) -> float:
@@ -26,9 +27,10 @@ def capture_level(scenario: Scenario) -> float:
     return float(c[narrowest]) if narrowest else math.inf
 
 
-def focusing_at_egg(scenario: Scenario) -> float:
-    """The factor n² by which a plume too faint to capture widens the egg's cross-section in still water."""
-    return math.exp(2 * _refraction(scenario)[2][0])
+def focusing(scenario: Scenario, edge: float) -> float:
+    """The cross-section for capture in still water, π·min(r·n)², over that of the surface c = `edge` or of the egg."""
+    radii, c, log_index = _refraction(scenario)
+    return float((radii * np.exp(np.minimum(log_index, _LARGEST_LOG))).min() / radii[(c < edge).argmax()]) ** 2
 
 
 def _refraction(scenario: Scenario) -> tuple[Array, Array, Array]:
