@@ -108,6 +108,18 @@ def test_tracers_and_solver_agree_around_the_egg_in_shear():
     assert np.median(np.abs(error)) < 0.05
 
 
+def test_tracer_noise_does_not_steer():
+    # Sperm turn by the gradient of ln(c + c_b), so that is where noise must not show, even at the faint edge.
+    scenario = ts.preset("arbacia", exposure_time=120, field_resolution=0.6)
+    points = water_points(scenario, 400)
+    points = points[np.linalg.norm(points, axis=1) > 300]
+    tracers = scenario.replace(field="tracer")
+    sideways = np.cross(points, [0.3, 0.5, 0.8])
+    sideways *= 40 / np.linalg.norm(sideways, axis=1, keepdims=True)
+    here, beside = (log_error(tracers, p, ts.concentration(scenario, p)) for p in (points, points + sideways))
+    assert rms(beside - here) * scenario.turning_speed / scenario.net_speed < 0.02  # radians
+
+
 def test_evolving_field_matches_the_closed_form_at_earlier_times():
     scenario = ts.preset("abalone", evolving_field=True, field_resolution=0.7)
     points = water_points(scenario, 150)

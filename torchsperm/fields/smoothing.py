@@ -2,7 +2,7 @@
 
 Counting tracers fails at the plume's edge, four decades below its centre. So the field is a smooth guide, the sum
 of a Gaussian fitted to each cloud, times a correction: tracers counted over tracers that the guide expects. The
-correction is averaged over a wider neighbourhood wherever tracers are few.
+correction is averaged over ever narrower neighbourhoods, and applied only where it stands out from the noise.
 """
 
 import itertools
@@ -19,7 +19,9 @@ from torchsperm.vectors import Vector
 
 # Of the averaging kernels, in nodes. Repeating one removes more of the guide's bias than of the signal.
 _WIDTHS = (8.0, 4.0, 4.0, 2.5, 2.5, 2.5, 2.5, 1.6, 1.6)
-_TRUSTED_COUNT = 1000.0  # a kernel that holds this many tracers has half of its correction applied
+# The local mean of (misfit / counting error)² at which half of a correction is applied. Noise alone gives a few,
+# since each tracer is counted at many ages.
+_SIGNIFICANT = 16.0
 
 
 def deposit(grid: Grid, position: Vector) -> Tensor:
@@ -67,9 +69,10 @@ def _corrected(guide: Tensor, volumes: Tensor, mass: Tensor, squared_mass: Tenso
     for width in widths:
         found, expected = _blurred(mass, width), _blurred(guide * volumes, width) + 1e-30
         # The kernel averages over (2√π·width)³ nodes. Finding none where many are expected is evidence too.
-        count = (2 * math.sqrt(math.pi) * width) ** 3 * (found + expected) / (2 * mass_of_one)
-        trust = count / (count + _TRUSTED_COUNT)
-        guide = guide * (1 + trust * (found / expected - 1))
+        variance = 0.5 * (found + expected) * mass_of_one / (2 * math.sqrt(math.pi) * width) ** 3
+        evidence = _blurred((found - expected) ** 2 / variance, 1.5 * width)
+        trust = evidence**3 / (evidence**3 + _SIGNIFICANT**3)
+        guide = guide * (1 + trust * (found / expected - 1)).clamp(min=0.05)
     return guide
 
 
