@@ -88,7 +88,7 @@ def run_kinetics(
     settings = {name: given[name] for name in table.TABLE_KEYS if given.get(name) not in (None, (), [])}
     settings |= {"data": str(Path(data).expanduser().resolve()), "data_sha256": measurements.sha256}
     write_record(folder, "kinetics", settings | {"plateau": bool(plateau), "against": fit.series.against})
-    summary = _summary(fit) | {"out": str(folder)}
+    summary = _summary(fit) | {"run_folder": str(folder)}
     _write_results(folder, fit, summary["data_kind"])
 
     for note in fit.notes:

@@ -12,7 +12,7 @@ from torchsperm.io.files import new_run_folder
 from torchsperm.io.record import write_record
 from torchsperm.io.safe_text import write_csv
 
-_DEFAULT_SHEAR = {"abalone": [0, 1], "arbacia": [0.1], "purpuratus": [0, 10]}
+_DEFAULT_SHEAR: dict[str, list[float]] = {"abalone": [0, 1], "arbacia": [0.1], "purpuratus": [0, 10]}
 
 
 def sensitivity(
