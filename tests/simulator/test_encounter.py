@@ -157,6 +157,19 @@ def test_checkpoints_are_refused_for_users_functions(tmp_path):
         run(ts.preset("abalone", field=lambda x, y, z, t: 1.0), ts.Execution(checkpoints=tmp_path))
 
 
+def test_sparse_eggs_that_are_found_often_leave_the_flux_estimator():
+    scenario = ts.preset("arbacia", swimmer="ballistic", corotation=False, egg_density=8, exposure_time=80_000)
+    result = run(scenario, cells=200)
+    expected = -math.expm1(-math.pi * 100**2 * scenario.net_speed * 8e-12 * 80_000)
+    assert (result.method, result.p) == ("renewal", pytest.approx(expected, abs=SIGMAS * result.se))
+
+
+def test_the_relative_error_does_not_depend_on_how_rare_hits_are():
+    scenario = ts.preset("arbacia", chemotaxis=False, exposure_time=20)
+    usual, rare = (run(scenario.replace(egg_density=density), cells=4000) for density in (1e-3, 1e-12))
+    assert rare.se / rare.p == pytest.approx(usual.se / usual.p, rel=0.2)
+
+
 def test_no_hits_give_an_interval_and_a_warning():
     result = run(ts.preset("purpuratus", egg_radius=0.5, exposure_time=0.5), max_cells=100, method="direct")
     assert (result.p, result.low, result.converged) == (0, 0, False)

@@ -36,6 +36,21 @@ def test_a_format_1_record_still_opens(command):
     assert [row["shear_rate"] for row in json.loads(out)["results"]] == [0, 5]
 
 
+def test_a_record_cannot_be_relabelled_as_another_species(command):
+    status, _, error = command(f"forward --config {Path(__file__).with_name('record_format_1.toml')} --preset abalone")
+    assert (status, "only rename" in error) == (2, True)
+
+
+def test_resume_accepts_the_same_settings_in_other_units(command):
+    Path("my.toml").write_text('preset = "purpuratus"\ncells = 50\n[parameters]\nexposure_time = "0.1 min"')
+    line = "forward --config my.toml --shear 2/s --out run"
+    assert command(line)[0] == 0
+    first = Path("run/results.csv").read_text()
+    Path("run/results.csv").unlink()
+    assert command(f"{line} --resume --device cpu")[0] == 0
+    assert Path("run/results.csv").read_text() == first
+
+
 def test_nothing_is_overwritten(command):
     Path("taken").mkdir()
     Path("taken/notes.txt").write_text("mine")

@@ -75,8 +75,7 @@ def forward(
     with connected(request.execution(scheduler)) as execution:
         folder = resume or new_run_folder(out, "forward")
         if not resume:
-            precision = {} if sampling.cells else {"rel_error": sampling.rel_error}
-            write_record(folder, "forward", request.record(**strengths, **precision))
+            write_record(folder, "forward", request.record(**strengths, **sampling.precision))
         with checkpoints_in(folder, "forward") as checkpoints:
             with console.progress_bar() as progress:
                 execution = dataclasses.replace(execution, progress=progress, checkpoints=checkpoints)

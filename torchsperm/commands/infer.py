@@ -19,8 +19,8 @@ from torchsperm.io.record import write_record
 if TYPE_CHECKING:
     from torchsperm.inference.result import Result
 
-_OWN_KEYS = ("method", "plateau")
-_STILL_WATER_KEYS = ("data", "data_sha256", "plateau", "seed", "method", *table.TABLE_KEYS)
+_OWN_KEYS = ("method", "plateau", "against")
+_STILL_WATER_KEYS = ("data", "data_sha256", "plateau", "against", "seed", "method", *table.TABLE_KEYS)
 _METHOD_LINES = {
     "sbi": "Posterior medians and 95 % credible intervals, by neural posterior estimation",
     "quadrature": "Posterior medians and 95 % credible intervals, by quadrature",
@@ -76,10 +76,17 @@ def infer(
         console.note("The table has no flow, and no species is named, so the still-water kinetics are fitted.")
         if "method" in given or "seed" in given:
             console.note("That fit is always by maximum likelihood: --method and --seed have no effect.")
-        run_kinetics(Path(given["data"]), given, plateau=given.get("plateau", False), out=out, json=json)
+        run_kinetics(
+            Path(given["data"]),
+            given,
+            plateau=given.get("plateau", False),
+            against=given.get("against"),
+            out=out,
+            json=json,
+        )
         return
-    if request.given.get("plateau"):
-        raise InputError("--plateau is for a still-water table without --preset or --dataset.")
+    if request.given.get("plateau") or "against" in request.given:
+        raise InputError("--plateau and `against` are for a still-water table without --preset or --dataset.")
 
     method = request.given.get("method", "sbi")
     prepared = fit_request.prepare(request, method)

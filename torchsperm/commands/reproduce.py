@@ -48,6 +48,7 @@ def reproduce(
     replicates: table.Replicates = None,
     with_chemotaxis: table.WithChemotaxis = None,
     without_chemotaxis: table.WithoutChemotaxis = None,
+    config: options.Config = None,
     seed: options.Seed = None,
     device: options.Device = None,
     scheduler: options.Scheduler = None,

@@ -13,6 +13,7 @@ from torchsperm.sampling.settings import Execution, Sampling
 from torchsperm.scenario import CHOICES, DIALS, SWITCHES, Scenario, shear_from_dissipation
 
 _SCENARIO_KEYS = (*(name for name in PARAMETERS if name != "shear_rate"), *CHOICES, *SWITCHES, *DIALS)
+_SPECIES_KEYS = tuple(name for name in PARAMETERS if name not in ("shear_rate", "sperm_density"))
 _SAMPLING_KEYS = ("rel_error", "cells", "max_cells", "seed")
 _SHARED_KEYS = ("preset", "shear", "dissipation", "device", "estimator", *_SAMPLING_KEYS, *_SCENARIO_KEYS)
 _ALTERNATIVES = (("shear", "dissipation"), ("rel_error", "cells"))
@@ -81,6 +82,11 @@ def resolve(
                 raise InputError(f"Give either --{first.replace('_', '-')} or --{second}, not both.")
         if first in typed or second in typed:
             stored = {name: value for name, value in stored.items() if name not in (first, second)}
+    if set(_SPECIES_KEYS) <= set(stored) and typed.get("preset") not in (None, stored.get("preset")):
+        raise InputError(
+            f"{flags['config']} sets every parameter, so --preset {typed['preset']} would only rename "
+            "them. Leave out one of the two."
+        )
     given = stored | typed
     name = str(given.get("preset", default_preset))
     changes = {key: value for key, value in given.items() if key in _SCENARIO_KEYS}

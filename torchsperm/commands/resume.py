@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from torchsperm.commands import console
-from torchsperm.commands.request import Request
-from torchsperm.errors import InputError, SimulationError
+from torchsperm.commands.request import Request, parse_list
+from torchsperm.errors import InputError
 from torchsperm.io.record import RECORD_NAME, recorded_command
+from torchsperm.parameters import PARAMETERS
 
 _CHECKPOINTS = "checkpoints"
 
@@ -30,23 +31,25 @@ def resumed_request(
         raise InputError(f"{folder} has no {RECORD_NAME} of `torchsperm {command}`, so it is not a run to resume.")
     if (folder / last_file).exists():
         raise InputError(f"The run in {folder} is already finished.")
-    recorded = resolve({"config": folder / RECORD_NAME})
-    for key, value in resolve({"preset": recorded.given.get("preset"), **_given(flags)}).given.items():
-        if _plain(value) != _plain(recorded.given.get(key)):
+    # The device may change: a run begun on a GPU can be finished without one.
+    recorded = resolve({"config": folder / RECORD_NAME, "device": flags.get("device")})
+    repeated = {name: value for name, value in flags.items() if value is not None}
+    for key, value in resolve({"preset": recorded.given.get("preset"), **repeated}).given.items():
+        if key != "device" and _plain(key, value) != _plain(key, recorded.given.get(key)):
             raise InputError(
                 f"--resume takes every setting from the run's {RECORD_NAME}, where {key} differs. Leave it out."
             )
     return recorded
 
 
-def _given(flags: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in flags.items() if value is not None}
-
-
-def _plain(value: Any) -> Any:
+def _plain(key: str, value: Any) -> Any:
     """A setting in a form that is the same whether it was typed or recorded."""
-    items = value if isinstance(value, list | tuple) else [value]
-    pieces = [piece.strip() for item in items for piece in str(item).split(",")]
+    if value is not None and key in (*PARAMETERS, "shear", "dissipation"):
+        return parse_list("shear_rate" if key == "shear" else key, value)
+    items = [str(item) for item in (value if isinstance(value, list | tuple) else [value])]
+    if key == "points":
+        return [(name, Path(path).resolve()) for name, _, path in (item.partition("=") for item in items)]
+    pieces = [piece.strip() for item in items for piece in item.split(",")]
     try:
         return [float(piece) for piece in pieces]
     except ValueError:
@@ -58,7 +61,7 @@ def checkpoints_in(folder: Path, command: str) -> Iterator[Path]:
     """The run's checkpoint folder. It is removed when the block succeeds, and otherwise kept for `--resume`."""
     try:
         yield folder / _CHECKPOINTS
-    except (KeyboardInterrupt, OSError, SimulationError):
+    except (KeyboardInterrupt, OSError):
         console.note(f"The run is unfinished. To continue it: torchsperm {command} --resume {folder}")
         raise
     shutil.rmtree(folder / _CHECKPOINTS, ignore_errors=True)

@@ -58,7 +58,7 @@ def synthesize(
     synthetic.design_conditions(request.scenario, sampling=sampling, **design)
     with connected(request.execution(scheduler)) as execution, console.progress_bar() as progress:
         folder = new_run_folder(out, "synthesize")
-        write_record(folder, "synthesize", request.record(**design))
+        write_record(folder, "synthesize", request.record(**design, **sampling.precision))
         execution = dataclasses.replace(execution, progress=progress)
         made = synthetic.synthesize(request.scenario, sampling=sampling, execution=execution, **design)
     write_csv(folder / "synthetic.csv", made.table)

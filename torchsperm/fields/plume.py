@@ -41,7 +41,9 @@ class Plume:
     def enclosure(self, scenario: Scenario) -> Region | None:
         """A tight region outside which sperm sense nothing at any time, if one is known."""
         if not isinstance(self.field, GridField | GrowingField):
-            return None if self.radius is None else Region.sphere(max(self.radius, 2 * scenario.egg_radius))
+            if self.radius is None:
+                return None
+            return Region.sphere(min(max(self.radius, 2 * scenario.egg_radius), 1.01 * scenario.r_max))
         grid = self.field.grid
         sensed = self.field.log_concentration.values.reshape(-1, *grid.shape).amax(0) > math.log(
             FAINT * scenario.baseline
@@ -160,7 +162,13 @@ def _grid_around(clouds: list[Cloud], scenario: Scenario, reach: float) -> Grid:
 def _unsteady_plume(scenario: Scenario) -> Plume:
     from torchsperm.flows.unsteady import UnsteadyShear, core_radius
 
-    field, longest = puff_field(scenario, UnsteadyShear.realise(scenario))
+    try:
+        field, longest = puff_field(scenario, UnsteadyShear.realise(scenario))
+    except torch.linalg.LinAlgError as error:
+        raise InputError(
+            f"At {scenario.shear_rate:g}/s the unsteady flow stretches the plume beyond what this field can represent. "
+            "Shorten exposure_time, or use --field tracer."
+        ) from error
     warnings = []
     if 2 * longest > (core := core_radius(scenario.shear_rate, scenario.viscosity)):
         warnings.append(

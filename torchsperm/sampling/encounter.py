@@ -60,7 +60,8 @@ class Encounter:
 
 def standard_errors(curve: Curve) -> Array:
     """Where no path hit, or all did, the sample has no scatter. The error is then what one path counts."""
-    return np.where((curve.variance > 1e-24) & (curve.p < 1), np.sqrt(np.maximum(curve.variance, 0)), curve.one_hit)
+    has_scatter = (curve.variance > (1e-6 * curve.one_hit) ** 2) & (curve.p < 1)
+    return np.where(has_scatter, np.sqrt(np.maximum(curve.variance, 0)), curve.one_hit)
 
 
 def interval(p: float, se: float) -> tuple[float, float]:

@@ -181,6 +181,10 @@ class Flux:
             hits += int(np.count_nonzero(weight))
         return Tally(cells, hits, steps_taken([*arrivals, traced]), sums)
 
+    def hits_per_cell(self, tally: Tally) -> float:
+        """The mean number of hits if cells that hit were replaced. It is close to P only while it is small."""
+        return float(tally.sums[0, -1]) / tally.cells
+
     def curve(self, tally: Tally) -> Curve:
         """Cells that have hit no longer re-enter. That is corrected to first order, which leaves an error below P²."""
         p, by_birth = tally.sums[0] / tally.cells, tally.sums[2:] / tally.cells

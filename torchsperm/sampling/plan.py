@@ -86,12 +86,16 @@ class Plan:
     def add(self, tally: Tally) -> None:
         self.tally = tally if self.tally is None else self.tally + tally
 
+    def _flux_exceeds(self, limit: float) -> bool:
+        estimator = self.estimator
+        return isinstance(estimator, Flux) and self.tally is not None and estimator.hits_per_cell(self.tally) > limit
+
     def review(self) -> None:
         """After a round, decide on the next."""
         assert self.tally is not None
         curve, sampling, cells = self.estimator.curve(self.tally), self.sampling, self.cells
         p, se = curve.p[-1], standard_errors(curve)[-1]
-        if sampling.method == "auto" and self.estimator.name == "flux" and p - 2 * se > _LARGEST_RARE_P:
+        if sampling.method == "auto" and self._flux_exceeds(_LARGEST_RARE_P):
             self._begin(choose_estimator(self.estimator.arena, self.plume, "auto", may_be_rare=False))
             return
         shortfall = max((se / (sampling.rel_error * p)) ** 2, _FEWEST_HITS / max(self.tally.hits, 1)) if p else math.inf
@@ -122,8 +126,8 @@ class Plan:
             )
         elif tally.hits < 10:
             warnings.append(f"{at} there were only {tally.hits} hits. {bounds}.")
-        if self.estimator.name == "flux" and p > 2 * _LARGEST_RARE_P:
-            warnings.append(f"{at} encounters are not rare, and the flux estimator may be off by up to P².")
+        if self.sampling.method == "flux" and self._flux_exceeds(2 * _LARGEST_RARE_P):
+            warnings.append(f"{at} encounters are not rare, so the flux estimator is not valid. Use `auto`.")
         return Encounter(
             scenario=scenario,
             p=p,

@@ -50,6 +50,11 @@ class Sampling:
         if self.method not in METHODS:
             raise unknown_name("method", str(self.method), METHODS)
 
+    @property
+    def precision(self) -> dict[str, Any]:
+        """The one of `cells` and `rel_error` that applies."""
+        return {"cells": self.cells} if self.cells else {"rel_error": self.rel_error}
+
 
 @dataclass(frozen=True, kw_only=True)
 class Execution:

@@ -53,29 +53,27 @@ class DaskWorkers:
 
     def run(self, tasks: Iterable[Task]) -> Iterator[tuple[Task, Tally]]:
         pending: deque[tuple[list[Task], Any]] = deque()
-        try:
-            for batch in batches(tasks, _CLUSTER_PATHS):
-                pending.append((batch, self.client.submit(_run_on_worker, batch, *self.settings, pure=False)))
-                if len(pending) >= max(8, 4 * sum(self.client.nthreads().values())):
-                    yield from self._collect(*pending.popleft())
-            while pending:
+        for batch in batches(tasks, _CLUSTER_PATHS):
+            pending.append((batch, self.client.submit(_run_on_worker, batch, *self.settings, pure=False)))
+            if len(pending) >= max(8, 4 * sum(self.client.nthreads().values())):
                 yield from self._collect(*pending.popleft())
-        except OSError as error:
-            raise SimulationError(f"Lost the Dask scheduler: {error}") from error
+        while pending:
+            yield from self._collect(*pending.popleft())
 
     def _collect(self, batch: list[Task], future: Any) -> Iterable[tuple[Task, Tally]]:
-        from concurrent.futures import CancelledError
-
-        import distributed
-
         while True:
             try:
                 return zip(batch, future.result(timeout=_WAIT_NOTE_SECONDS), strict=True)
             except TimeoutError:
                 if not self.client.nthreads():
                     _log.warning("Waiting: the Dask scheduler has no workers.")
-            except (distributed.KilledWorker, distributed.client.FutureCancelledError, CancelledError) as error:
-                raise SimulationError(f"The Dask cluster could not finish a chunk: {error}") from error
+            except (InputError, SimulationError):
+                raise
+            except Exception as error:  # a lost scheduler, dying workers, or other libraries there
+                raise ConnectionError(
+                    f"The Dask cluster could not finish a chunk ({type(error).__name__}: {error}). Check that it is "
+                    "running, and that the scheduler and the workers have this same torchsperm."
+                ) from error
 
 
 def _run_on_worker(batch: list[Task], device: str, compiled: bool, revision: int) -> list[Tally]:
