@@ -29,6 +29,7 @@ def plot_sensitivity(rows: list[dict[str, Any]], title: str) -> Figure:
                 value, error = row["value"] * row[key], row["value"] * row[f"{key}_se"]
                 axes.errorbar(value, height, xerr=error, capsize=2, alpha=0.35 if row["noisy"] else 1, **style)
         axes.set_xlabel(_PANELS[key])
+        axes.locator_params(axis="x", nbins=5)
     panels[0, 0].set_yticks(range(len(names)), names)
     panels[0, 0].invert_yaxis()
     figure.legend(loc="outside lower center", ncols=2, frameon=False)
