@@ -85,8 +85,9 @@ def infer(
             json=json,
         )
         return
-    if request.given.get("plateau") or "against" in request.given:
-        raise InputError("--plateau and `against` are for a still-water table without --preset or --dataset.")
+    for key, option in (("plateau", "--plateau"), ("against", "against")):
+        if request.given.get(key):
+            raise InputError(f"{option} is for a still-water table without --preset or --dataset.")
 
     method = request.given.get("method", "sbi")
     prepared = fit_request.prepare(request, method)
