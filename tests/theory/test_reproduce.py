@@ -64,6 +64,11 @@ def test_a_falling_curve_has_no_optimum():
     assert curve_of([0, 1, 2, 4], [4, 3, 2, 1], [0.1] * 4).peak() is None
 
 
+def test_noise_on_a_flat_curve_is_no_optimum():
+    rates, p = [0, 0.03, 0.1, 0.3, 0.8, 1.5], [1.11, 1.06, 1.14, 1.18, 1.32, 1.25]
+    assert curve_of(rates, p, [0.03, 0.02, 0.03, 0.08, 0.15, 0.23]).peak() is None
+
+
 def test_points_are_drawn_only_if_given():
     points = read_table(pd.DataFrame({"sperm_per_egg": [1, 20], "fertilized": [10, 80], "total": [100, 100]}))
     for given, expected in ((None, []), (points, [[[1, 0.1], [20, 0.8]]])):

@@ -46,9 +46,10 @@ class Curve:
         return Measured(*self.values(fertilized)[:, self.rates.tolist().index(rate)].tolist())
 
     def peak(self) -> Peak | None:
-        """The optimum, or None if P is highest in still water or at an end of the range."""
-        highest = self.rates[self.values()[0].argmax()]
-        if highest <= self.rates[self.rates > 0][0] or highest == self.rates[-1]:
+        """The optimum, or None unless P stands two standard errors above still water and both ends of the range."""
+        values, errors = self.values()
+        top, ends = values.argmax(), [0, int(np.argmax(self.rates > 0)), -1]
+        if (values[top] - values[ends] <= 2 * np.hypot(errors[top], errors[ends])).any():
             return None
         return Peak(
             self._read(lambda rates, p, _: rates[p.argmax()], fertilized=False),
