@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from torchsperm.fields.plume import Plume, plume_key, plume_of
-from torchsperm.gradients.parameters import differentiable_field, differentiable_flow, with_tensors
+from torchsperm.gradients.parameters import FIELD_PARAMETERS, differentiable_field, differentiable_flow, with_tensors
 from torchsperm.packing import converted
 from torchsperm.scenario import Scenario
 from torchsperm.threads import torch_threads
@@ -29,7 +29,7 @@ def concentration(scenario: Scenario, points: Any, time: float | None = None, **
     `time` matters only for an evolving field, and defaults to the exposure time. The result is differentiable in
     `points`, and in tensors given for shear_rate, diffusivity or release_rate.
     """
-    scenario, tensors = with_tensors(scenario, parameters, ("shear_rate", "diffusivity", "release_rate"))
+    scenario, tensors = with_tensors(scenario, parameters, FIELD_PARAMETERS)
     check_scenario(scenario)
     values = as_points(points)
     field = converted(differentiable_field(scenario, tensors) if tensors else recent_plume(scenario).field, values)

@@ -85,7 +85,7 @@ def resolve(
     if set(_SPECIES_KEYS) <= set(stored) and typed.get("preset") not in (None, stored.get("preset")):
         raise InputError(
             f"{flags['config']} sets every parameter, so --preset {typed['preset']} would only rename "
-            "them. Leave out one of the two."
+            "the run. Leave out one of the two."
         )
     given = stored | typed
     name = str(given.get("preset", default_preset))

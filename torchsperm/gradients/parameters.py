@@ -16,6 +16,7 @@ from torchsperm.flows.choice import flow_of
 from torchsperm.lookup import Lookup
 from torchsperm.scenario import Scenario
 
+FIELD_PARAMETERS = ("shear_rate", "diffusivity", "release_rate")
 # Within this of the scenario's value, a tensor keeps the scenario's grids and steps. Finite differences, such as
 # those of gradcheck, then see the same discretisation that autograd sees.
 _SAME_DISCRETISATION = 1e-3

@@ -13,7 +13,7 @@ from torchsperm.dynamics.setup import swimmer_of, time_step
 from torchsperm.dynamics.steppers import STEPPERS
 from torchsperm.errors import InputError, SimulationError
 from torchsperm.fields.grid import GridField
-from torchsperm.gradients.parameters import differentiable_field, differentiable_flow, with_tensors
+from torchsperm.gradients.parameters import FIELD_PARAMETERS, differentiable_field, differentiable_flow, with_tensors
 from torchsperm.lookup import Lookup
 from torchsperm.packing import converted
 from torchsperm.parameters import parse_value
@@ -24,8 +24,7 @@ from torchsperm.scenario import Scenario
 from torchsperm.validity import check_scenario
 from torchsperm.vectors import Vector, as_points
 
-_FIELD_PARAMETERS = ("shear_rate", "diffusivity", "release_rate")
-_PARAMETERS = (*_FIELD_PARAMETERS, "speed", "curvature", "torsion", "gain", "threshold", "c_bg")
+_PARAMETERS = (*FIELD_PARAMETERS, "speed", "curvature", "torsion", "gain", "threshold", "c_bg")
 
 
 class _Recomputed(torch.autograd.Function):
@@ -76,7 +75,7 @@ def differentiable_paths(
 
     field = None
     if scenario.steers or (scenario.replace(gain=1).steers and "gain" in tensors):
-        varies = any(name in tensors for name in _FIELD_PARAMETERS)
+        varies = any(name in tensors for name in FIELD_PARAMETERS)
         field = differentiable_field(scenario, tensors) if varies else recent_plume(scenario).field
     field = converted(field, points)
     # Whatever carries a gradient has to be an argument of the checkpointed function.
