@@ -16,7 +16,7 @@ from step_rates import step_rates
 
 import torchsperm as ts
 from torchsperm.fields.plume import plume_of
-from torchsperm.threads import side_by_side
+from torchsperm.numerics.threads import side_by_side
 
 MAIN_CURVE = "--preset arbacia --shear 0,0.03,0.1,0.2,0.3,1 --no-corotation --rel-error 0.05"
 JOBS = (

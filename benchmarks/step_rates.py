@@ -11,7 +11,7 @@ import torchsperm as ts
 from torchsperm.dynamics.batch import Engine
 from torchsperm.dynamics.kernel import LANES, Step, just_in_time, kernel_for
 from torchsperm.fields.plume import plume_of
-from torchsperm.packing import structure
+from torchsperm.numerics.packing import structure
 from torchsperm.sampling.arena import Arena
 
 # Without these three gcc leaves branches in the loop and does not vectorise it.

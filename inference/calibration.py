@@ -13,11 +13,11 @@ from scipy import stats
 from torch import Tensor
 
 from torchsperm.errors import InputError
-from torchsperm.inference.experiment import Experiment
 from torchsperm.inference.fitting import check_settings, without_impossible_collapse
-from torchsperm.inference.model import SURFACE_SAMPLING, Model, pose
-from torchsperm.inference.neural import SIMULATIONS, train_posterior
-from torchsperm.inference.quadrature import exact_posterior
+from torchsperm.inference.methods.neural import SIMULATIONS, train_posterior
+from torchsperm.inference.methods.quadrature import exact_posterior
+from torchsperm.inference.model.joint import SURFACE_SAMPLING, Model, pose
+from torchsperm.inference.observations.experiment import Experiment
 from torchsperm.sampling.settings import Execution, Sampling
 
 STAGES = ("sbi", "network")

@@ -11,17 +11,17 @@ from scipy import stats
 from torch import Tensor
 
 from torchsperm.errors import InputError, unknown_name
-from torchsperm.inference.curves import tabulate
-from torchsperm.inference.estimates import Estimate, from_posterior, from_profile
-from torchsperm.inference.experiment import Experiment
-from torchsperm.inference.model import SURFACE_SAMPLING, Model, Problem, Values, pose
-from torchsperm.inference.neural import SIMULATIONS, check_simulations, train_posterior
-from torchsperm.inference.predictive import misfit_warning, predictive_checks
-from torchsperm.inference.priors import OVERDISPERSION
-from torchsperm.inference.profile import LATENT, LikelihoodFit, deviance_threshold, fit_likelihood
-from torchsperm.inference.quadrature import exact_posterior
-from torchsperm.inference.result import Result
-from torchsperm.inference.summaries import CollapseOnset, Summaries
+from torchsperm.inference.methods.neural import SIMULATIONS, check_simulations, train_posterior
+from torchsperm.inference.methods.profile import LATENT, LikelihoodFit, deviance_threshold, fit_likelihood
+from torchsperm.inference.methods.quadrature import exact_posterior
+from torchsperm.inference.model.joint import SURFACE_SAMPLING, Model, Problem, Values, pose
+from torchsperm.inference.model.priors import OVERDISPERSION
+from torchsperm.inference.observations.experiment import Experiment
+from torchsperm.inference.observations.summaries import CollapseOnset, Summaries
+from torchsperm.inference.results.curves import tabulate
+from torchsperm.inference.results.estimates import Estimate, from_posterior, from_profile
+from torchsperm.inference.results.predictive import misfit_warning, predictive_checks
+from torchsperm.inference.results.result import Result
 from torchsperm.sampling.settings import Execution, Sampling
 
 METHODS = ("sbi", "gradient", "quadrature")

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchsperm.errors import InputError
-from torchsperm.inference.profile import Bounds, LikelihoodFit, Profile, deviance_threshold, fit_likelihood
+from torchsperm.inference.methods.profile import Bounds, LikelihoodFit, Profile, deviance_threshold, fit_likelihood
 from torchsperm.inference.still_water_misfit import Misfit, check_misfit
 from torchsperm.inference.still_water_series import Series, still_water_series
-from torchsperm.kinetics import fertilization_probability
+from torchsperm.model.kinetics import fertilization_probability
 from torchsperm.tables import Table
 from torchsperm.tables.report import Report
 

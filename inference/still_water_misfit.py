@@ -11,8 +11,8 @@ import torch
 from scipy import optimize, stats
 from torch import Tensor
 
-from torchsperm.inference.likelihood import fraction_variance
-from torchsperm.inference.profile import Bounds, fit_likelihood
+from torchsperm.inference.methods.profile import Bounds, fit_likelihood
+from torchsperm.inference.observations.likelihood import fraction_variance
 from torchsperm.inference.still_water_series import Series
 
 Curve = Callable[[Mapping[str, Tensor]], Tensor]

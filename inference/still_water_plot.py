@@ -10,8 +10,8 @@ from matplotlib.ticker import NullFormatter
 from scipy import stats
 
 from torchsperm.inference.still_water import StillWaterFit
-from torchsperm.io.figures import BLUE, GREY, RED, new_figure
 from torchsperm.io.safe_text import for_plot
+from torchsperm.plotting.style import BLUE, GREY, RED, new_figure
 
 _X_LABELS = {"sperm_per_egg": "sperm per egg", "sperm_density": "sperm density (1/ml)"}
 _RATE_LABELS = {"sperm_per_egg": "rate p_f·P", "sperm_density": "rate (ml)"}

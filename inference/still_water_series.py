@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsperm.errors import InputError, unknown_name
-from torchsperm.inference import likelihood
+from torchsperm.inference.observations import likelihood
 from torchsperm.tables.report import Report
 
 AXES = ("sperm_per_egg", "sperm_density")

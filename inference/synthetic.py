@@ -11,14 +11,14 @@ import torch
 
 import torchsperm
 from torchsperm.errors import InputError
-from torchsperm.inference.likelihood import draw_counts
-from torchsperm.inference.measurements import MOST_ROWS
-from torchsperm.inference.model import SURFACE_SAMPLING
-from torchsperm.inference.surface_runs import distinct_warnings
-from torchsperm.parameters import parse_value
+from torchsperm.inference.model.joint import SURFACE_SAMPLING
+from torchsperm.inference.observations.likelihood import draw_counts
+from torchsperm.inference.observations.measurements import MOST_ROWS
+from torchsperm.inference.surface.runs import distinct_warnings
+from torchsperm.model.parameters import parse_value
+from torchsperm.model.scenario import Scenario, shear_from_dissipation
 from torchsperm.sampling.settings import Execution, Sampling
 from torchsperm.sampling.simulate import check_request
-from torchsperm.scenario import Scenario, shear_from_dissipation
 
 _MOST_EGGS = 10**7
 

@@ -13,7 +13,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from torchsperm.commands.table_options import table_options
+from torchsperm.commands.shared.table_options import table_options
 from torchsperm.errors import InputError
 from torchsperm.tables import TableOptions, limits, read_table
 

@@ -4,20 +4,20 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from torchsperm.errors import InputError, SimulationError
-from torchsperm.presets import preset
+from torchsperm.model.presets import preset
+from torchsperm.model.scenario import Scenario, shear_from_dissipation
 from torchsperm.sampling.settings import Execution, Sampling
-from torchsperm.scenario import Scenario, shear_from_dissipation
 from torchsperm.version import VERSION as __version__
 
 if TYPE_CHECKING:
     from torchsperm.gradients.paths import differentiable_paths
     from torchsperm.gradients.sensitivity import Sensitivity, probabilities, sensitivity
-    from torchsperm.kinetics import fertilization_probability
-    from torchsperm.paths import Trajectories, trajectories
-    from torchsperm.probe import concentration, velocity
+    from torchsperm.model.kinetics import fertilization_probability
     from torchsperm.sampling.encounter import Encounter
     from torchsperm.sampling.simulate import simulate
-    from torchsperm.sweep import ForwardResult, forward
+    from torchsperm.studies.point_values import concentration, velocity
+    from torchsperm.studies.sweep import ForwardResult, forward
+    from torchsperm.studies.trajectories import Trajectories, trajectories
 
 # These load on first use, so that `torchsperm --help` does not import torch.
 _LAZY = {
@@ -25,15 +25,15 @@ _LAZY = {
     "sensitivity": "gradients.sensitivity",
     "probabilities": "gradients.sensitivity",
     "differentiable_paths": "gradients.paths",
-    "ForwardResult": "sweep",
-    "forward": "sweep",
-    "Trajectories": "paths",
-    "trajectories": "paths",
-    "concentration": "probe",
-    "velocity": "probe",
+    "ForwardResult": "studies.sweep",
+    "forward": "studies.sweep",
+    "Trajectories": "studies.trajectories",
+    "trajectories": "studies.trajectories",
+    "concentration": "studies.point_values",
+    "velocity": "studies.point_values",
     "Encounter": "sampling.encounter",
     "simulate": "sampling.simulate",
-    "fertilization_probability": "kinetics",
+    "fertilization_probability": "model.kinetics",
 }
 
 __all__ = [

@@ -11,8 +11,8 @@ from scipy import stats
 import torchsperm
 from torchsperm import InputError
 from torchsperm.inference import Experiment, calibrate, fit, fitting, synthesize
-from torchsperm.inference.priors import read_priors
-from torchsperm.inference.profile import deviance_threshold
+from torchsperm.inference.methods.profile import deviance_threshold
+from torchsperm.inference.model.priors import read_priors
 from torchsperm.sampling.settings import Sampling
 
 URCHIN = torchsperm.preset("purpuratus", a=0.03)

@@ -7,8 +7,8 @@ import pytest
 import torch
 from scipy import stats
 
-from torchsperm.inference import likelihood
-from torchsperm.inference.profile import Bounds, deviance_threshold, fit_likelihood
+from torchsperm.inference.methods.profile import Bounds, deviance_threshold, fit_likelihood
+from torchsperm.inference.observations import likelihood
 
 
 def tensor(*values):

@@ -13,10 +13,10 @@ import torchsperm
 from torchsperm import InputError, version
 from torchsperm.cache import cache_folder
 from torchsperm.inference import Experiment
-from torchsperm.inference.model import pose
-from torchsperm.inference.prediction import Conditions, Prediction
-from torchsperm.inference.surface_cache import obtain_surface
-from torchsperm.inference.surface_plan import Span, count_nodes, plan_sheet
+from torchsperm.inference.model.joint import pose
+from torchsperm.inference.model.prediction import Conditions, Prediction
+from torchsperm.inference.surface.cache import obtain_surface
+from torchsperm.inference.surface.plan import Span, count_nodes, plan_sheet
 from torchsperm.sampling.settings import Execution, Sampling
 
 URCHIN = torchsperm.preset("purpuratus")

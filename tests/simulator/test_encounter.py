@@ -12,10 +12,10 @@ import torchsperm as ts
 from torchsperm.dynamics.batch import Engine, Launch
 from torchsperm.dynamics.equations import Cells
 from torchsperm.dynamics.events import Status
+from torchsperm.model.validity import model_warnings
 from torchsperm.sampling.arena import Arena
 from torchsperm.sampling.direct import reenter
 from torchsperm.sampling.encounter import interval
-from torchsperm.validity import model_warnings
 
 EAGER = ts.Execution(compiled=False)
 SIGMAS = 3.5

@@ -11,7 +11,7 @@ from torchsperm.fields.plume import FAINT, log_concentration, plume_of
 from torchsperm.fields.smoothing import deposit, water_volumes
 from torchsperm.fields.tracers import Release, longest_step, release_clouds
 from torchsperm.flows.choice import flow_of
-from torchsperm.vectors import Vector
+from torchsperm.numerics.vectors import Vector
 
 
 def water_points(scenario, scales, count=2000):

@@ -7,7 +7,7 @@ import torchsperm as ts
 from torchsperm.flows.choice import flow_of
 from torchsperm.flows.custom import CustomFlow
 from torchsperm.flows.unsteady import UnsteadyShear, core_radius, eddy_lifetime
-from torchsperm.vectors import Vector, random_directions
+from torchsperm.numerics.vectors import Vector, random_directions
 
 STEADY = ts.preset("arbacia", shear_rate=3.0)
 UNSTEADY = ts.preset("arbacia", shear_rate=2.0, flow="unsteady", exposure_time=30)

@@ -3,7 +3,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchsperm as ts
-from torchsperm.parameters import PARAMETERS, parse_value
+from torchsperm.model.parameters import PARAMETERS, parse_value
 
 
 @pytest.mark.parametrize(

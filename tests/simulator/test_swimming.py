@@ -13,9 +13,9 @@ from torchsperm.dynamics.events import Parabola, Status
 from torchsperm.dynamics.jeffery import orientation_density
 from torchsperm.dynamics.kernel import Step
 from torchsperm.fields.plume import plume_of
-from torchsperm.packing import structure
+from torchsperm.numerics.packing import structure
+from torchsperm.numerics.vectors import random_directions
 from torchsperm.sampling.arena import Arena
-from torchsperm.vectors import random_directions
 
 EAGER = ts.Execution(compiled=False)
 FAR = [[0.0, 0.0, 30_000.0]]

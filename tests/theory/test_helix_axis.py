@@ -10,8 +10,8 @@ from torchsperm import preset, trajectories
 from torchsperm.dynamics.setup import system_of, time_step
 from torchsperm.dynamics.steppers import runge_kutta
 from torchsperm.fields.base import CustomField
+from torchsperm.numerics.vectors import Quaternion, Vector
 from torchsperm.theory import Filament, axis_path, fit_filament, oscillation
-from torchsperm.vectors import Quaternion, Vector
 
 STILL = preset("arbacia", corotation=False)
 IDEAL = Filament(c0=1e4, k=3e-4, a_y=0.5, variance=Polynomial([400.0**2]), offset=50, slope=0.02, reach=1e5, edge=0.01)

@@ -9,7 +9,6 @@ import typer
 
 from torchsperm.commands import (
     calibrate,
-    console,
     datasets,
     forward,
     infer,
@@ -21,7 +20,8 @@ from torchsperm.commands import (
     theory,
     trajectories,
 )
-from torchsperm.commands.resume import with_resumed_folder
+from torchsperm.commands.shared import console
+from torchsperm.commands.shared.resume import with_resumed_folder
 from torchsperm.errors import InputError, SimulationError
 from torchsperm.version import VERSION
 

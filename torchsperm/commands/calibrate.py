@@ -6,8 +6,8 @@ from typing import Annotated, Any
 
 import typer
 
-from torchsperm.commands import console, fit_request, options
-from torchsperm.commands import table_options as table
+from torchsperm.commands.shared import console, fit_request, options
+from torchsperm.commands.shared import table_options as table
 from torchsperm.io.files import new_run_folder, write_text
 from torchsperm.io.record import write_record
 
@@ -57,9 +57,9 @@ def calibrate(
     prepared = fit_request.prepare(request, "sbi")
 
     from torchsperm.inference import calibration
-    from torchsperm.inference.plots import plot_calibration
-    from torchsperm.io.figures import save_figure
     from torchsperm.io.safe_text import write_csv
+    from torchsperm.plotting.fit import plot_calibration
+    from torchsperm.plotting.style import save_figure
     from torchsperm.sampling.workers import connected
 
     count = request.given.get("experiments", calibration.EXPERIMENTS)

@@ -5,8 +5,9 @@ from typing import Any
 
 import typer
 
-from torchsperm.commands import console, datasets_check, options
-from torchsperm.inference.datasets import CAPTIONS, DATASETS, dataset_entry
+from torchsperm.commands import datasets_check
+from torchsperm.commands.shared import console, options
+from torchsperm.inference.observations.datasets import CAPTIONS, DATASETS, dataset_entry
 
 app = typer.Typer(rich_markup_mode=None)
 app.command()(datasets_check.check)

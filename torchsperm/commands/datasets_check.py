@@ -6,8 +6,8 @@ from typing import Annotated
 
 import typer
 
-from torchsperm.commands import console, options
-from torchsperm.commands import table_options as table
+from torchsperm.commands.shared import console, options
+from torchsperm.commands.shared import table_options as table
 
 _ROWS_SHOWN = 40
 

@@ -5,20 +5,20 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from torchsperm.commands import console, options
-from torchsperm.commands.request import Request, resolve, split_assignment
-from torchsperm.commands.resume import checkpoints_in, resumed_request
+from torchsperm.commands.shared import console, options
+from torchsperm.commands.shared.request import Request, resolve, split_assignment
+from torchsperm.commands.shared.resume import checkpoints_in, resumed_request
 from torchsperm.errors import InputError
 from torchsperm.io.files import new_run_folder
 from torchsperm.io.record import write_record
 from torchsperm.io.safe_text import write_csv
-from torchsperm.parameters import PARAMETERS
-from torchsperm.scenario import DIALS, SWITCHES
+from torchsperm.model.parameters import PARAMETERS
+from torchsperm.model.scenario import DIALS, SWITCHES
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from torchsperm.sweep import ForwardResult
+    from torchsperm.studies.sweep import ForwardResult
 
 _RESULTS = "results.csv"
 _SWITCH_WORDS = {"true": True, "on": True, "false": False, "off": False}
@@ -64,10 +64,10 @@ def forward(
     if swept and request.given.get("theory"):
         raise InputError("--theory draws one curve, so it cannot be combined with --sweep.")
 
-    from torchsperm.io.figures import save_figure
+    from torchsperm.plotting.style import save_figure
     from torchsperm.sampling.simulate import check_request
     from torchsperm.sampling.workers import connected
-    from torchsperm.sweep import conditions, run_conditions
+    from torchsperm.studies.sweep import conditions, run_conditions
 
     listed = conditions(request.scenario, sweep=swept, **strengths)
     check_request([scenario for _, scenario in listed], sampling)
@@ -127,7 +127,7 @@ def _predict(request: Request) -> Any:
 
 
 def _draw_theory(figure: "Figure", request: Request, predicted: Any) -> None:
-    from torchsperm.io.figures import RED
+    from torchsperm.plotting.style import RED
 
     axes = figure.axes[0]
     strengths = sorted(set(request.dissipation)) if request.dissipation else predicted.shear_rates

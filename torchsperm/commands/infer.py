@@ -6,18 +6,18 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from torchsperm.commands import console, fit_request, options
-from torchsperm.commands import table_options as table
 from torchsperm.commands.kinetics import Plateau, run_kinetics
-from torchsperm.commands.request import Request
-from torchsperm.commands.resume import checkpoints_in, resumed_request
+from torchsperm.commands.shared import console, fit_request, options
+from torchsperm.commands.shared import table_options as table
+from torchsperm.commands.shared.request import Request
+from torchsperm.commands.shared.resume import checkpoints_in, resumed_request
 from torchsperm.errors import InputError
-from torchsperm.inference.formats import RESULT_NAME
+from torchsperm.inference.results.formats import RESULT_NAME
 from torchsperm.io.files import new_run_folder
 from torchsperm.io.record import write_record
 
 if TYPE_CHECKING:
-    from torchsperm.inference.result import Result
+    from torchsperm.inference.results.result import Result
 
 _OWN_KEYS = ("method", "plateau", "against")
 _STILL_WATER_KEYS = ("data", "data_sha256", "plateau", "against", "seed", "method", *table.TABLE_KEYS)

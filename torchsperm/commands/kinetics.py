@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from torchsperm.commands import console, options
-from torchsperm.commands import table_options as table
+from torchsperm.commands.shared import console, options
+from torchsperm.commands.shared import table_options as table
 from torchsperm.errors import InputError
 from torchsperm.io.config import read_config
 from torchsperm.io.files import new_run_folder, write_text
@@ -134,8 +134,8 @@ def _write_results(folder: Path, fit: "StillWaterFit", data_kind: str) -> None:
     import pandas as pd
 
     from torchsperm.inference.still_water_plot import plot_still_water
-    from torchsperm.io.figures import save_figure
     from torchsperm.io.safe_text import write_csv
+    from torchsperm.plotting.style import save_figure
 
     estimates = pd.DataFrame({"parameter": name, **dataclasses.asdict(value)} for name, value in fit.parameters.items())
     write_csv(folder / "parameters.csv", estimates.assign(misfit=fit.misfit.found, data_kind=data_kind))

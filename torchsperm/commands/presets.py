@@ -4,9 +4,9 @@ from typing import Annotated, Any
 
 import typer
 
-from torchsperm.commands import console, options
-from torchsperm.parameters import PARAMETERS
-from torchsperm.presets import preset, preset_entries
+from torchsperm.commands.shared import console, options
+from torchsperm.model.parameters import PARAMETERS
+from torchsperm.model.presets import preset, preset_entries
 
 
 def presets(

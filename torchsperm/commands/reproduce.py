@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from torchsperm.commands import console, options
-from torchsperm.commands import table_options as table
-from torchsperm.commands.request import Request, resolve, split_assignment
-from torchsperm.commands.resume import checkpoints_in, resumed_request
+from torchsperm.commands.shared import console, options
+from torchsperm.commands.shared import table_options as table
+from torchsperm.commands.shared.request import Request, resolve, split_assignment
+from torchsperm.commands.shared.resume import checkpoints_in, resumed_request
 from torchsperm.errors import InputError
 from torchsperm.io.files import new_run_folder
 from torchsperm.io.record import write_record
@@ -143,7 +143,7 @@ def _fitter(execution: Execution, quick: bool, seed: int) -> "Fitter":
 
     def fit_experiment(dataset: str, points: "Table | None", corotation: bool) -> dict[str, Any]:
         from torchsperm.inference import Experiment, fit
-        from torchsperm.inference.model import SURFACE_SAMPLING
+        from torchsperm.inference.model.joint import SURFACE_SAMPLING
         from torchsperm.reproduce.bench import QUICK_ERROR_FACTOR
         from torchsperm.reproduce.findings import Interval
 

@@ -5,8 +5,8 @@ from typing import Annotated, Any
 
 import typer
 
-from torchsperm.commands import console, options
-from torchsperm.commands.request import resolve
+from torchsperm.commands.shared import console, options
+from torchsperm.commands.shared.request import resolve
 from torchsperm.errors import InputError
 from torchsperm.io.files import new_run_folder
 from torchsperm.io.record import write_record
@@ -50,8 +50,8 @@ def sensitivity(
     import pandas as pd
 
     from torchsperm.gradients import sensitivity as derivatives
-    from torchsperm.io.figures import save_figure
-    from torchsperm.io.sensitivity_plot import plot_sensitivity
+    from torchsperm.plotting.sensitivity import plot_sensitivity
+    from torchsperm.plotting.style import save_figure
     from torchsperm.sampling.workers import connected
 
     wanted = request.given.get("wrt", list(derivatives.DIFFERENTIABLE))

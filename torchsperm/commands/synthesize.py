@@ -5,9 +5,9 @@ from typing import Annotated, Any
 
 import typer
 
-from torchsperm.commands import console, options
-from torchsperm.commands.request import resolve
-from torchsperm.inference.datasets import CAPTIONS
+from torchsperm.commands.shared import console, options
+from torchsperm.commands.shared.request import resolve
+from torchsperm.inference.observations.datasets import CAPTIONS
 from torchsperm.io.files import new_run_folder
 from torchsperm.io.record import write_record
 
@@ -50,7 +50,7 @@ def synthesize(
     design: dict[str, Any] = flows | {name: request.given.get(name, default) for name, default in _DESIGN.items()}
 
     from torchsperm.inference import synthetic
-    from torchsperm.inference.model import SURFACE_SAMPLING
+    from torchsperm.inference.model.joint import SURFACE_SAMPLING
     from torchsperm.io.safe_text import write_csv
     from torchsperm.sampling.workers import connected
 

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from torchsperm.commands import console, options
-from torchsperm.commands.request import resolve
+from torchsperm.commands.shared import console, options
+from torchsperm.commands.shared.request import resolve
 from torchsperm.errors import InputError
 from torchsperm.io.files import new_run_folder
 from torchsperm.io.record import write_record
-from torchsperm.parameters import DISSIPATION, PARAMETERS
+from torchsperm.model.parameters import DISSIPATION, PARAMETERS
 
 if TYPE_CHECKING:
     from torchsperm.theory import TheoryCurve
@@ -84,8 +84,8 @@ def _rows(curve: "TheoryCurve", dissipation: list[float] | None) -> list[dict[st
 def _write_results(folder: Path, curve: "TheoryCurve", rows: list[dict[str, Any]], title: str) -> None:
     import pandas as pd
 
-    from torchsperm.io.figures import GREY, RED, new_figure, parameter_axis, save_figure
     from torchsperm.io.safe_text import write_csv
+    from torchsperm.plotting.style import GREY, RED, new_figure, parameter_axis, save_figure
 
     table = pd.DataFrame(rows)
     write_csv(folder / "results.csv", table.assign(method=curve.method))

@@ -4,8 +4,8 @@ from typing import Annotated
 
 import typer
 
-from torchsperm.commands import console, options
-from torchsperm.commands.request import resolve
+from torchsperm.commands.shared import console, options
+from torchsperm.commands.shared.request import resolve
 from torchsperm.errors import InputError
 from torchsperm.io.files import new_run_folder
 from torchsperm.io.record import write_record
@@ -41,10 +41,10 @@ def trajectories(
         raise InputError(f"Paths are drawn at one shear rate, not at {len(rates)}. Give one with --shear.")
     scenario, count = request.scenario.replace(shear_rate=rates[0]), sampling.cells or _PATHS
 
-    from torchsperm import paths
-    from torchsperm.io.figures import save_figure
+    from torchsperm.model.validity import check_scenario
+    from torchsperm.plotting.style import save_figure
     from torchsperm.sampling.workers import connected
-    from torchsperm.validity import check_scenario
+    from torchsperm.studies import trajectories as paths
 
     check_scenario(scenario)
     paths.check_count(count)

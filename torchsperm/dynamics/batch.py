@@ -16,8 +16,8 @@ from torchsperm.dynamics.equations import Cells
 from torchsperm.dynamics.events import Course, Progress, Status
 from torchsperm.dynamics.kernel import LANES, Kernel, kernel_for
 from torchsperm.errors import SimulationError
-from torchsperm.packing import pack, structure
-from torchsperm.threads import torch_threads
+from torchsperm.numerics.packing import pack, structure
+from torchsperm.numerics.threads import torch_threads
 
 _CELLS_PER_THREAD = 4096  # their numbers fit in a core's cache
 _CELLS_ON_GPU = 2**20

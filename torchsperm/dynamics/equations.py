@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsperm.fields.base import Field
 from torchsperm.flows.base import Flow
-from torchsperm.vectors import Quaternion, Vector
+from torchsperm.numerics.vectors import Quaternion, Vector
 
 
 class Cells(NamedTuple):

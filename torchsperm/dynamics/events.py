@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchsperm.dynamics.equations import Cells, System
 from torchsperm.dynamics.steppers import STEPPERS
-from torchsperm.region import Region
-from torchsperm.vectors import Vector
+from torchsperm.numerics.region import Region
+from torchsperm.numerics.vectors import Vector
 
 
 class Status(IntEnum):

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchsperm.scenario import Scenario
-from torchsperm.vectors import Vector
+from torchsperm.model.scenario import Scenario
+from torchsperm.numerics.vectors import Vector
 
 _PHASES = 32
 

@@ -27,7 +27,7 @@ from torch import Tensor
 from torchsperm.cache import cache_folder
 from torchsperm.dynamics.equations import Cells
 from torchsperm.dynamics.events import Progress, advance
-from torchsperm.packing import unpack
+from torchsperm.numerics.packing import unpack
 
 Kernel = Callable[[Tensor, Tensor, list[Tensor]], Tensor]
 
@@ -43,8 +43,9 @@ _OPTIONS: dict[str, Any] = {
 }
 _PACKAGE_OPTIONS = {"aot_inductor.enable_line_tables": False, "aot_inductor.precompile_headers": False}
 _STEP_SOURCES = (
-    "vectors.py", "region.py", "lookup.py", "packing.py", "fields/grid.py", "fields/puffs.py", "flows/stokes.py",
-    "flows/unsteady.py", "dynamics/equations.py", "dynamics/steppers.py", "dynamics/events.py", "dynamics/kernel.py",
+    "numerics/vectors.py", "numerics/region.py", "numerics/lookup.py", "numerics/packing.py", "fields/grid.py",
+    "fields/puffs.py", "flows/stokes.py", "flows/unsteady.py", "dynamics/equations.py", "dynamics/steppers.py",
+    "dynamics/events.py", "dynamics/kernel.py",
 )  # fmt: skip
 
 _log = logging.getLogger(__name__)

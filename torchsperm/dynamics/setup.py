@@ -10,7 +10,7 @@ from torchsperm.dynamics.equations import Swimmer, System
 from torchsperm.errors import InputError
 from torchsperm.fields.base import Field
 from torchsperm.flows.choice import flow_of
-from torchsperm.scenario import Scenario
+from torchsperm.model.scenario import Scenario
 
 PAPER_STEP = 1e-3
 MOST_STEPS = 2**24 - 2**16  # float32 counts exactly up to 2²⁴

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsperm.dynamics.equations import Cells, System
-from torchsperm.vectors import Quaternion, Vector
+from torchsperm.numerics.vectors import Quaternion, Vector
 
 Stepper = Callable[[System, Cells, Tensor, Tensor], tuple[Cells, Vector]]
 

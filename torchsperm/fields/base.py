@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from torchsperm.vectors import Vector
+from torchsperm.numerics.vectors import Vector
 
 
 class Field(Protocol):

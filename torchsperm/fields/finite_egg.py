@@ -13,8 +13,8 @@ from torch import Tensor
 
 from torchsperm.fields.shells import Shells, harmonics
 from torchsperm.flows.stokes import StokesShear
-from torchsperm.scenario import Scenario
-from torchsperm.vectors import Vector
+from torchsperm.model.scenario import Scenario
+from torchsperm.numerics.vectors import Vector
 
 _TIME_STEPS = 20
 _GAMMA = 1 - math.sqrt(0.5)  # makes the two-stage diagonally implicit method second order and L-stable

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsperm.lookup import Lookup, locate, mix
-from torchsperm.vectors import Vector
+from torchsperm.numerics.lookup import Lookup, locate, mix
+from torchsperm.numerics.vectors import Vector
 
 _NODES_FOLDED = (96, 97, 48)
 _NODES_WHOLE = (81, 81, 81)

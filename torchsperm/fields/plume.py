@@ -17,10 +17,10 @@ from torchsperm.fields.puffs import puff_field
 from torchsperm.fields.smoothing import smooth_concentration
 from torchsperm.fields.tracers import Cloud, Release, longest_step, release_clouds
 from torchsperm.flows.choice import flow_of
-from torchsperm.lookup import Lookup
-from torchsperm.packing import converted
-from torchsperm.region import Region
-from torchsperm.scenario import Scenario
+from torchsperm.model.scenario import Scenario
+from torchsperm.numerics.lookup import Lookup
+from torchsperm.numerics.packing import converted
+from torchsperm.numerics.region import Region
 
 # Attractant below this fraction of the baseline changes the flux of sperm by about 0.1 %.
 FAINT = 2e-4

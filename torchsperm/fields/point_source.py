@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsperm.scenario import Scenario
-from torchsperm.vectors import Vector
+from torchsperm.model.scenario import Scenario
+from torchsperm.numerics.vectors import Vector
 
 _AGES = 192
 

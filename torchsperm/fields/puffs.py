@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torchsperm.fields.point_source import age_quadrature
-from torchsperm.lookup import Lookup, locate, mix
-from torchsperm.scenario import Scenario
-from torchsperm.vectors import Vector
+from torchsperm.model.scenario import Scenario
+from torchsperm.numerics.lookup import Lookup, locate, mix
+from torchsperm.numerics.vectors import Vector
 
 if TYPE_CHECKING:
     from torchsperm.flows.unsteady import UnsteadyShear

@@ -15,8 +15,8 @@ from torch.autograd import forward_ad
 from torch.nn.functional import grid_sample
 
 from torchsperm.fields.point_source import Puff
-from torchsperm.scenario import Scenario
-from torchsperm.vectors import Vector
+from torchsperm.model.scenario import Scenario
+from torchsperm.numerics.vectors import Vector
 
 _GROWTH_PER_SHELL = 0.085  # of the distance from the egg
 _TAIL_SPACING = 0.3  # in standard deviations of the oldest puff

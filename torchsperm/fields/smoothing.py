@@ -14,8 +14,8 @@ from torch import Tensor
 
 from torchsperm.fields.grid import Grid
 from torchsperm.fields.tracers import Cloud
-from torchsperm.lookup import locate
-from torchsperm.vectors import Vector
+from torchsperm.numerics.lookup import locate
+from torchsperm.numerics.vectors import Vector
 
 # Of the averaging kernels, in nodes. Repeating one removes more of the guide's bias than of the signal.
 _WIDTHS = (8.0, 4.0, 4.0, 2.5, 2.5, 2.5, 2.5, 1.6, 1.6)

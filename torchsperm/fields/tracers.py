@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from torchsperm.flows.base import Flow
-from torchsperm.scenario import Scenario
-from torchsperm.vectors import Vector, random_directions
+from torchsperm.model.scenario import Scenario
+from torchsperm.numerics.vectors import Vector, random_directions
 
 _STRAIN_PER_STEP = 0.1
 _JUMP_PER_STEP = 0.15  # the standard deviation of one step, in egg radii

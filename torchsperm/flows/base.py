@@ -4,7 +4,7 @@ from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
-from torchsperm.vectors import Vector
+from torchsperm.numerics.vectors import Vector
 
 
 class LocalFlow(NamedTuple):

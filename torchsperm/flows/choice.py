@@ -5,7 +5,7 @@ import torch
 from torchsperm.flows.base import Flow
 from torchsperm.flows.custom import CustomFlow
 from torchsperm.flows.stokes import StokesShear
-from torchsperm.scenario import Scenario
+from torchsperm.model.scenario import Scenario
 
 
 def flow_of(scenario: Scenario) -> Flow:

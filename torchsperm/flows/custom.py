@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsperm.flows.base import LocalFlow
-from torchsperm.vectors import Vector
+from torchsperm.numerics.vectors import Vector
 
 # Central differences over this fraction of the distance from the egg's centre balance truncation against
 # float32 rounding; both are then near 10⁻⁴.

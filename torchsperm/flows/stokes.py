@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsperm.flows.base import LocalFlow
-from torchsperm.vectors import Vector
+from torchsperm.numerics.vectors import Vector
 
 
 @dataclass(frozen=True)

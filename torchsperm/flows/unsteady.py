@@ -13,10 +13,10 @@ from scipy.spatial.transform import Rotation
 from torch import Tensor
 
 from torchsperm.flows.base import LocalFlow
-from torchsperm.lookup import Lookup, locate, mix
-from torchsperm.parameters import SQUARE_UM_PER_SQUARE_M
-from torchsperm.scenario import Scenario
-from torchsperm.vectors import Quaternion, Vector
+from torchsperm.model.parameters import SQUARE_UM_PER_SQUARE_M
+from torchsperm.model.scenario import Scenario
+from torchsperm.numerics.lookup import Lookup, locate, mix
+from torchsperm.numerics.vectors import Quaternion, Vector
 
 BURGERS_CONSTANT = 7.1
 STRAIN_PER_NODE = 0.01  # α times the interval at which the axes are tabulated

@@ -20,7 +20,7 @@ from torchsperm.dynamics.equations import Cells, System
 from torchsperm.dynamics.events import Course, Parabola, Status
 from torchsperm.dynamics.steppers import STEPPERS
 from torchsperm.gradients.linearised import Linearised, gradients
-from torchsperm.vectors import Vector
+from torchsperm.numerics.vectors import Vector
 
 _RECORDED_STEPS = 1_500_000  # over all cells of a group
 _BLOCK = 16_384

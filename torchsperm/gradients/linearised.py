@@ -12,10 +12,10 @@ from torchsperm.dynamics.setup import swimmer_of
 from torchsperm.fields.grid import GridField
 from torchsperm.fields.plume import log_concentration
 from torchsperm.flows.stokes import StokesShear
-from torchsperm.lookup import Lookup
-from torchsperm.packing import converted
+from torchsperm.numerics.lookup import Lookup
+from torchsperm.numerics.packing import converted
+from torchsperm.numerics.vectors import Vector
 from torchsperm.sampling.arena import Arena
-from torchsperm.vectors import Vector
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,8 @@ from torchsperm.fields.grid import GridField
 from torchsperm.fields.plume import check_field, log_concentration
 from torchsperm.flows.base import Flow
 from torchsperm.flows.choice import flow_of
-from torchsperm.lookup import Lookup
-from torchsperm.scenario import Scenario
+from torchsperm.model.scenario import Scenario
+from torchsperm.numerics.lookup import Lookup
 
 FIELD_PARAMETERS = ("shear_rate", "diffusivity", "release_rate")
 # Within this of the scenario's value, a tensor keeps the scenario's grids and steps. Finite differences, such as

@@ -14,15 +14,15 @@ from torchsperm.dynamics.steppers import STEPPERS
 from torchsperm.errors import InputError, SimulationError
 from torchsperm.fields.grid import GridField
 from torchsperm.gradients.parameters import FIELD_PARAMETERS, differentiable_field, differentiable_flow, with_tensors
-from torchsperm.lookup import Lookup
-from torchsperm.packing import converted
-from torchsperm.parameters import parse_value
-from torchsperm.probe import recent_plume
+from torchsperm.model.parameters import parse_value
+from torchsperm.model.scenario import Scenario
+from torchsperm.model.validity import check_scenario
+from torchsperm.numerics.lookup import Lookup
+from torchsperm.numerics.packing import converted
+from torchsperm.numerics.vectors import Vector, as_points
 from torchsperm.sampling.arena import Arena
 from torchsperm.sampling.settings import Sampling
-from torchsperm.scenario import Scenario
-from torchsperm.validity import check_scenario
-from torchsperm.vectors import Vector, as_points
+from torchsperm.studies.point_values import recent_plume
 
 _PARAMETERS = (*FIELD_PARAMETERS, "speed", "curvature", "torsion", "gain", "threshold", "c_bg")
 

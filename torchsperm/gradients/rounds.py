@@ -10,11 +10,11 @@ from torchsperm.dynamics.batch import Arrival, Engine, Launch
 from torchsperm.dynamics.events import Status
 from torchsperm.gradients.adjoint import Boundary, Worth, edge_kernel, path_derivatives
 from torchsperm.gradients.linearised import Linearised, gradients
+from torchsperm.numerics.vectors import Vector, uniform
 from torchsperm.sampling.arena import Starts, inward_flux
 from torchsperm.sampling.estimator import Tally
 from torchsperm.sampling.flux import Flux
 from torchsperm.sampling.renewal import ENDINGS, LATTICE, Renewal
-from torchsperm.vectors import Vector, uniform
 
 _MISS_WIDTH = 6.0  # µm; below the distance by which successive turns of the helix pass the egg
 _LEVEL_WIDTH = 0.02

@@ -13,8 +13,10 @@ from torch import Tensor
 from torchsperm.errors import InputError, unknown_name
 from torchsperm.gradients.parameters import with_tensors
 from torchsperm.gradients.samplers import Derivative, by_autograd, by_differences, cells_per_round
-from torchsperm.kinetics import fertilization_probability
-from torchsperm.probe import recent_plume
+from torchsperm.model.kinetics import fertilization_probability
+from torchsperm.model.scenario import Scenario
+from torchsperm.model.validity import check_scenario
+from torchsperm.numerics.threads import torch_threads
 from torchsperm.sampling.arena import Arena
 from torchsperm.sampling.chunks import digest
 from torchsperm.sampling.encounter import Encounter
@@ -22,9 +24,7 @@ from torchsperm.sampling.plan import choose_estimator
 from torchsperm.sampling.settings import Execution, Sampling
 from torchsperm.sampling.simulate import simulate
 from torchsperm.sampling.workers import engine_for
-from torchsperm.scenario import Scenario
-from torchsperm.threads import torch_threads
-from torchsperm.validity import check_scenario
+from torchsperm.studies.point_values import recent_plume
 
 if TYPE_CHECKING:
     import pandas as pd

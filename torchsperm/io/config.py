@@ -11,8 +11,8 @@ from typing import Any
 from torchsperm.errors import InputError, unknown_name
 from torchsperm.io.decoding import MEGABYTE, decode, read_bytes
 from torchsperm.io.record import RECORD_FORMAT
-from torchsperm.parameters import PARAMETERS
-from torchsperm.scenario import CHOICES, SWITCHES
+from torchsperm.model.parameters import PARAMETERS
+from torchsperm.model.scenario import CHOICES, SWITCHES
 
 logger = logging.getLogger(__name__)
 

@@ -9,11 +9,11 @@ import xarray as xr
 
 from torchsperm.errors import InputError
 from torchsperm.io.files import atomic_path
-from torchsperm.io.path_plot import view_extent
-from torchsperm.probe import concentration
+from torchsperm.plotting.trajectories import view_extent
+from torchsperm.studies.point_values import concentration
 
 if TYPE_CHECKING:
-    from torchsperm.paths import Trajectories
+    from torchsperm.studies.trajectories import Trajectories
 
 PATHS_FORMAT = 1
 _NODES = (121, 101, 61)

@@ -10,7 +10,7 @@ from typing import Any
 import tomli_w
 
 from torchsperm.io.files import write_text
-from torchsperm.parameters import PARAMETERS
+from torchsperm.model.parameters import PARAMETERS
 from torchsperm.version import NUMERICS_REVISION, VERSION
 
 RECORD_NAME = "run.toml"

@@ -1,13 +1,13 @@
 """Figs. 3 and A: Zimmer and Riffell's experiment on red abalone."""
 
-from torchsperm.io.figures import BLUE, GREEN, new_figure, parameter_axis
-from torchsperm.presets import preset
-from torchsperm.probe import concentration
+from torchsperm.model.presets import preset
+from torchsperm.model.scenario import Scenario
+from torchsperm.plotting.style import BLUE, GREEN, new_figure, parameter_axis
 from torchsperm.reproduce.bench import Bench, Reproduction
 from torchsperm.reproduce.curves import Curve
 from torchsperm.reproduce.drawing import FERTILIZED_LABEL, draw_points, draw_theory, theory_rows
 from torchsperm.reproduce.findings import Claim, Finding, Interval
-from torchsperm.scenario import Scenario
+from torchsperm.studies.point_values import concentration
 from torchsperm.theory import Measured, background_concentration, encounter_theory
 from torchsperm.theory.search import ballistic_flux
 

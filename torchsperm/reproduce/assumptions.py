@@ -6,14 +6,14 @@ import math
 import numpy as np
 from matplotlib.axes import Axes
 
-from torchsperm.io.figures import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, new_figure, parameter_axis
-from torchsperm.presets import preset
+from torchsperm.model.presets import preset
+from torchsperm.model.scenario import Scenario
+from torchsperm.plotting.style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, new_figure, parameter_axis
 from torchsperm.reproduce import abalone, parameter_study, purpuratus
 from torchsperm.reproduce.bench import Bench, Reproduction
 from torchsperm.reproduce.curves import Curve
 from torchsperm.reproduce.drawing import PER_MILLE, RARE_ENCOUNTER_LABEL
 from torchsperm.reproduce.findings import Claim, Finding
-from torchsperm.scenario import Scenario
 from torchsperm.theory import Measured
 
 _UNSTEADY_RATES, _REALISATIONS = (0.03, 0.1, 0.3, 0.8, 1.5), 3

@@ -2,13 +2,13 @@
 
 import math
 
-from torchsperm.io.figures import BLUE, GREY, RED, new_figure, parameter_axis
-from torchsperm.parameters import CUBIC_UM_PER_ML
-from torchsperm.presets import preset
+from torchsperm.model.parameters import CUBIC_UM_PER_ML
+from torchsperm.model.presets import preset
+from torchsperm.model.scenario import Scenario
+from torchsperm.plotting.style import BLUE, GREY, RED, new_figure, parameter_axis
 from torchsperm.reproduce.bench import Bench, Reproduction
 from torchsperm.reproduce.findings import Claim, Finding
 from torchsperm.sampling.encounter import Encounter
-from torchsperm.scenario import Scenario
 from torchsperm.theory import Measured, ballistic_rate
 from torchsperm.theory.ballistic import flow_ratio
 

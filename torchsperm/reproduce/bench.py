@@ -6,12 +6,12 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from torchsperm.model.scenario import Scenario
 from torchsperm.reproduce.curves import Curve
 from torchsperm.reproduce.findings import Finding, Interval
 from torchsperm.sampling.encounter import Encounter
 from torchsperm.sampling.settings import Execution, Sampling
 from torchsperm.sampling.simulate import simulate
-from torchsperm.scenario import Scenario
 from torchsperm.tables import Table
 
 QUICK_ERROR_FACTOR = 2.5

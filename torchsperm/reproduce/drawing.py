@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from torchsperm.io.figures import GREY, RED
+from torchsperm.plotting.style import GREY, RED
 from torchsperm.tables import Table
 from torchsperm.theory import TheoryCurve
 

@@ -5,14 +5,14 @@ import itertools
 import numpy as np
 from matplotlib.axes import Axes
 
-from torchsperm.io.figures import BLUE, GREEN, PURPLE, RED, new_figure, parameter_axis
-from torchsperm.presets import preset
-from torchsperm.probe import concentration
+from torchsperm.model.presets import preset
+from torchsperm.model.scenario import Scenario
+from torchsperm.plotting.style import BLUE, GREEN, PURPLE, RED, new_figure, parameter_axis
 from torchsperm.reproduce.bench import Bench, Reproduction
 from torchsperm.reproduce.drawing import UM_PER_MM
 from torchsperm.reproduce.findings import Claim, Finding
 from torchsperm.reproduce.plume import SHEAR_RATE
-from torchsperm.scenario import Scenario
+from torchsperm.studies.point_values import concentration
 from torchsperm.theory import Filament, Measured, eddy_lifetime, fit_filament, scaling_exponents
 from torchsperm.theory.filament import oldest_puff
 

@@ -22,7 +22,7 @@ def is_finished(folder: Path, name: str) -> bool:
 def save_figure_files(folder: Path, name: str, result: "Reproduction") -> None:
     import pandas as pd
 
-    from torchsperm.io.figures import save_figure
+    from torchsperm.plotting.style import save_figure
 
     save_figure(result.figure, folder / f"{name}.png")
     write_csv(folder / f"{name}.csv", pd.DataFrame(result.numbers))

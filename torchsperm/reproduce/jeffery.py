@@ -5,13 +5,13 @@ import math
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from torchsperm.io.figures import BLUE, GREY, RED, new_figure
-from torchsperm.paths import Trajectories, trajectories
-from torchsperm.presets import preset
+from torchsperm.model.presets import preset
+from torchsperm.model.scenario import Scenario
+from torchsperm.plotting.style import BLUE, GREY, RED, new_figure
 from torchsperm.reproduce.bench import Bench, Reproduction
 from torchsperm.reproduce.findings import Claim, Finding
 from torchsperm.sampling.settings import Execution
-from torchsperm.scenario import Scenario
+from torchsperm.studies.trajectories import Trajectories, trajectories
 from torchsperm.theory import Measured, azimuth_density, effective_aspect_ratio, jeffery_orbit, jeffery_period
 
 _SHEAR_RATE, _PATHS, _BINS = 0.2, 24, 36

@@ -5,9 +5,9 @@ import math
 import numpy as np
 import torch
 
-from torchsperm.io.figures import BLUE, RED, new_figure
-from torchsperm.kinetics import fertilization_probability
-from torchsperm.presets import preset
+from torchsperm.model.kinetics import fertilization_probability
+from torchsperm.model.presets import preset
+from torchsperm.plotting.style import BLUE, RED, new_figure
 from torchsperm.reproduce.bench import Bench, Reproduction
 from torchsperm.reproduce.drawing import FERTILIZED_LABEL, draw_points
 from torchsperm.reproduce.findings import Claim, Finding

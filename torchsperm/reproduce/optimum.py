@@ -1,7 +1,7 @@
 """Fig. 2: the optimal shear rate of Arbacia punctulata."""
 
-from torchsperm.io.figures import BLUE, GREEN, new_figure, parameter_axis
-from torchsperm.presets import preset
+from torchsperm.model.presets import preset
+from torchsperm.plotting.style import BLUE, GREEN, new_figure, parameter_axis
 from torchsperm.reproduce.bench import Bench, Reproduction
 from torchsperm.reproduce.curves import Curve
 from torchsperm.reproduce.drawing import PER_MILLE, RARE_ENCOUNTER_LABEL, draw_theory, theory_rows

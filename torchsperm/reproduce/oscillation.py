@@ -8,16 +8,16 @@ from matplotlib.axes import Axes
 from scipy.optimize import curve_fit
 from scipy.signal import find_peaks
 
-from torchsperm.io.figures import BLUE, GREY, RED, new_figure
-from torchsperm.paths import trajectories
-from torchsperm.presets import preset
+from torchsperm.model.presets import preset
+from torchsperm.model.scenario import Scenario
+from torchsperm.plotting.style import BLUE, GREY, RED, new_figure
 from torchsperm.reproduce.bench import Bench, Reproduction
 from torchsperm.reproduce.drawing import UM_PER_MM
 from torchsperm.reproduce.findings import Claim, Finding
 from torchsperm.reproduce.plume import SHEAR_RATE
 from torchsperm.sampling.estimator import Array
 from torchsperm.sampling.settings import Execution
-from torchsperm.scenario import Scenario
+from torchsperm.studies.trajectories import trajectories
 from torchsperm.theory import Filament, Measured, Oscillation, axis_path, fit_filament, oscillation
 
 _ENTRIES, _ENTRY_ANGLES = (0.3, 0.4, 0.5), (120, 140, 160)  # in filament lengths, and degrees from +x

@@ -3,14 +3,14 @@
 import math
 from typing import Any, NamedTuple
 
-from torchsperm.io.figures import BLUE, GREEN, RED, new_figure, parameter_axis
-from torchsperm.parameters import CUBIC_UM_PER_ML
-from torchsperm.presets import preset
+from torchsperm.model.parameters import CUBIC_UM_PER_ML
+from torchsperm.model.presets import preset
+from torchsperm.model.scenario import Scenario
+from torchsperm.plotting.style import BLUE, GREEN, RED, new_figure, parameter_axis
 from torchsperm.reproduce.bench import Bench, Reproduction
 from torchsperm.reproduce.curves import Curve
 from torchsperm.reproduce.drawing import UM_PER_MM
 from torchsperm.reproduce.findings import Claim, Finding
-from torchsperm.scenario import Scenario
 from torchsperm.theory import Measured
 
 RATES = (0, 0.03, 0.1, 0.2, 0.3, 0.5, 0.8, 1.5)

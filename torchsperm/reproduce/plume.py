@@ -2,11 +2,11 @@
 
 import math
 
-from torchsperm.io.figures import new_figure
-from torchsperm.paths import trajectories
-from torchsperm.presets import preset
+from torchsperm.model.presets import preset
+from torchsperm.plotting.style import new_figure
 from torchsperm.reproduce.bench import Bench, Reproduction
 from torchsperm.reproduce.findings import Finding
+from torchsperm.studies.trajectories import trajectories
 
 SHEAR_RATE = 0.17
 _PATHS = 4

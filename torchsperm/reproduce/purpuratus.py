@@ -5,13 +5,13 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
-from torchsperm.io.figures import BLUE, GREEN, GREY, ORANGE, new_figure, parameter_axis
-from torchsperm.presets import preset
+from torchsperm.model.presets import preset
+from torchsperm.model.scenario import Scenario, shear_from_dissipation
+from torchsperm.plotting.style import BLUE, GREEN, GREY, ORANGE, new_figure, parameter_axis
 from torchsperm.reproduce.bench import Bench, Reproduction
 from torchsperm.reproduce.curves import Curve
 from torchsperm.reproduce.drawing import FERTILIZED_LABEL, draw_points, draw_theory, theory_rows
 from torchsperm.reproduce.findings import Claim, Finding
-from torchsperm.scenario import Scenario, shear_from_dissipation
 from torchsperm.theory import Measured, background_concentration, encounter_theory
 
 RATES = (0, 3, 10, 20, 30, 45, 70, 100, 140, 200, 300, 500, 1000)

@@ -1,12 +1,12 @@
 """The collapse of P at high shear without co-rotation, against the time step."""
 
 from torchsperm.dynamics.setup import time_step
-from torchsperm.io.figures import BLUE, ORANGE, RED, new_figure, parameter_axis
-from torchsperm.presets import preset
+from torchsperm.model.presets import preset
+from torchsperm.model.validity import euler_drift
+from torchsperm.plotting.style import BLUE, ORANGE, RED, new_figure, parameter_axis
 from torchsperm.reproduce.bench import Bench, Reproduction
 from torchsperm.reproduce.findings import Claim, Finding
 from torchsperm.theory import Measured, encounter_theory
-from torchsperm.validity import euler_drift
 
 SHEAR_RATE = 200
 _STEP_SCALES = {"paper": (1, 0.5, 0.2, 0.1, 0.05), "accurate": (2, 1, 0.5, 0.2)}

@@ -16,10 +16,10 @@ from torchsperm.dynamics.jeffery import effective_jeffery_factor, orientation_de
 from torchsperm.dynamics.setup import system_of, time_step
 from torchsperm.errors import InputError
 from torchsperm.fields.base import Field
-from torchsperm.packing import converted
-from torchsperm.region import Region
-from torchsperm.scenario import Scenario
-from torchsperm.vectors import Quaternion, Vector, as_points, random_directions, random_frames, uniform
+from torchsperm.model.scenario import Scenario
+from torchsperm.numerics.packing import converted
+from torchsperm.numerics.region import Region
+from torchsperm.numerics.vectors import Quaternion, Vector, as_points, random_directions, random_frames, uniform
 
 _SINGLE = torch.zeros((), dtype=torch.float32)
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import torch
 
 from torchsperm.dynamics.batch import Engine
+from torchsperm.model.scenario import Scenario
+from torchsperm.numerics.threads import torch_threads
 from torchsperm.sampling.estimator import Estimator, Tally
-from torchsperm.scenario import Scenario
-from torchsperm.threads import torch_threads
 
 _SMALLEST_PATHS, _DOUBLINGS, _CHUNKS_PER_DOUBLING = 2048, 5, 4
 _MOST_CHUNKS_PER_BATCH = 64

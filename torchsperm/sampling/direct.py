@@ -13,9 +13,9 @@ from torchsperm.dynamics.batch import Launch
 from torchsperm.dynamics.equations import Cells
 from torchsperm.dynamics.events import Status
 from torchsperm.errors import SimulationError
+from torchsperm.numerics.vectors import Quaternion, Vector, random_directions, uniform
 from torchsperm.sampling.arena import Arena, Starts
 from torchsperm.sampling.estimator import Chunk, Curve, Tally, accumulated, steps_taken
-from torchsperm.vectors import Quaternion, Vector, random_directions, uniform
 
 _STEPS_PER_ROUND = 256  # short enough that a few slow cells do not keep those that left waiting
 _CANDIDATES = 8

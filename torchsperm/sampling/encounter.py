@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import betaincinv
 
-from torchsperm.kinetics import fertilization_probability
+from torchsperm.model.kinetics import fertilization_probability
+from torchsperm.model.scenario import Scenario
 from torchsperm.sampling.estimator import Array, Curve
-from torchsperm.scenario import Scenario
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -16,11 +16,11 @@ from torch import Tensor
 
 from torchsperm.dynamics.batch import Arrival, Launch
 from torchsperm.dynamics.events import Status
-from torchsperm.region import Region
+from torchsperm.model.scenario import Scenario
+from torchsperm.numerics.region import Region
+from torchsperm.numerics.vectors import Vector, on_sphere, random_directions, random_frames, uniform
 from torchsperm.sampling.arena import Arena, Starts, inward_flux
 from torchsperm.sampling.estimator import REPORTED_TIMES, Chunk, Curve, Tally, accumulated, steps_taken
-from torchsperm.scenario import Scenario
-from torchsperm.vectors import Vector, on_sphere, random_directions, random_frames, uniform
 
 # Russian roulette: a cell that strays to a level q above this one is followed with probability (_STRAY_LEVEL/q)² ...
 _STRAY_LEVEL = 2.0

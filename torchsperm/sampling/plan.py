@@ -7,7 +7,9 @@ import numpy as np
 
 from torchsperm.errors import InputError
 from torchsperm.fields.plume import Plume
-from torchsperm.region import Region
+from torchsperm.model.scenario import Scenario
+from torchsperm.model.validity import euler_drift, model_warnings
+from torchsperm.numerics.region import Region
 from torchsperm.sampling.arena import Arena
 from torchsperm.sampling.chunks import Task, chunk_cells, digest, fingerprint
 from torchsperm.sampling.direct import Direct
@@ -16,8 +18,6 @@ from torchsperm.sampling.estimator import REPORTED_TIMES, Estimator, Tally
 from torchsperm.sampling.flux import Flux
 from torchsperm.sampling.renewal import Renewal
 from torchsperm.sampling.settings import Sampling
-from torchsperm.scenario import Scenario
-from torchsperm.validity import euler_drift, model_warnings
 
 _DILUTE_RADII = 30  # r_max in egg radii, above which the flux estimator is tried first
 _LARGEST_RARE_P = 0.02

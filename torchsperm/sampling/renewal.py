@@ -15,10 +15,10 @@ from torch import Tensor
 
 from torchsperm.dynamics.batch import Arrival
 from torchsperm.dynamics.events import Status
+from torchsperm.model.scenario import Scenario
+from torchsperm.numerics.vectors import on_sphere, uniform
 from torchsperm.sampling.arena import Arena, Starts
 from torchsperm.sampling.estimator import REPORTED_TIMES, Array, Chunk, Curve, Tally, steps_taken
-from torchsperm.scenario import Scenario
-from torchsperm.vectors import on_sphere, uniform
 
 # Durations are shared between the two nearest of these intervals' ends, which keeps their mean exactly.
 LATTICE = 1024

@@ -7,6 +7,9 @@ from pathlib import Path
 from torchsperm.dynamics.kernel import forget_user_code
 from torchsperm.errors import InputError
 from torchsperm.fields.plume import plume_key, plume_of
+from torchsperm.model.scenario import Scenario
+from torchsperm.model.validity import check_scenario
+from torchsperm.numerics.threads import side_by_side, torch_threads
 from torchsperm.sampling.checkpoints import Checkpoints
 from torchsperm.sampling.chunks import Task
 from torchsperm.sampling.encounter import Encounter
@@ -14,9 +17,6 @@ from torchsperm.sampling.estimator import Tally
 from torchsperm.sampling.plan import Plan, check_method
 from torchsperm.sampling.settings import Execution, Sampling
 from torchsperm.sampling.workers import Workers, workers_for
-from torchsperm.scenario import Scenario
-from torchsperm.threads import side_by_side, torch_threads
-from torchsperm.validity import check_scenario
 
 MOST_CONDITIONS = 10_000
 _GROUP_SIZE = 128  # conditions whose fields are in memory together; evolving fields are 16 times larger

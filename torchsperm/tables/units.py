@@ -1,10 +1,10 @@
-"""Units as they stand in headers and cells. The conversion itself is that of `torchsperm.parameters`."""
+"""Units as they stand in headers and cells. The conversion itself is that of `torchsperm.model.parameters`."""
 
 import functools
 import re
 
 from torchsperm.errors import InputError
-from torchsperm.parameters import DISSIPATION, PARAMETERS, parse_value
+from torchsperm.model.parameters import DISSIPATION, PARAMETERS, parse_value
 from torchsperm.tables.cells import plain
 
 SEA_WATER_DENSITY = 1025.0  # kg/m³, to turn W/m³ into W/kg

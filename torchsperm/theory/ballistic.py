@@ -15,9 +15,9 @@ from torch import Tensor
 
 from torchsperm.errors import InputError
 from torchsperm.flows.stokes import StokesShear
-from torchsperm.scenario import Scenario
+from torchsperm.model.scenario import Scenario
+from torchsperm.numerics.vectors import Vector
 from torchsperm.theory.measured import Measured
-from torchsperm.vectors import Vector
 
 LARGEST_RATIO = 1e4  # beyond it, the integrator's drift rivals the swimming
 _REPLICATES = 8

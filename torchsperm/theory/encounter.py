@@ -9,18 +9,18 @@ import numpy as np
 from scipy.optimize import curve_fit
 
 from torchsperm.errors import InputError
-from torchsperm.kinetics import fertilization_probability
-from torchsperm.parameters import CUBIC_UM_PER_ML, parse_value
+from torchsperm.model.kinetics import fertilization_probability
+from torchsperm.model.parameters import CUBIC_UM_PER_ML, parse_value
+from torchsperm.model.scenario import Scenario
+from torchsperm.model.validity import check_scenario
 from torchsperm.sampling.encounter import Encounter
 from torchsperm.sampling.estimator import Array
-from torchsperm.scenario import Scenario
 from torchsperm.theory.ballistic import ballistic_rate, check_ratio, flow_ratio
 from torchsperm.theory.filament import LEAST_STRAIN, far_field, oldest_puff
 from torchsperm.theory.measured import Measured
 from torchsperm.theory.near_field import capture_level, focusing, near_field_search
 from torchsperm.theory.search import Search, ballistic_flux
 from torchsperm.theory.surfing import surfing_search
-from torchsperm.validity import check_scenario
 
 _SHORTEST_FILAMENT = 20  # in egg radii
 _FIRST_STRAIN, _MOST_DOUBLINGS = 48, 16  # where the search for the optimum starts, as α·t_max, and its steps

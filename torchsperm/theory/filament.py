@@ -11,9 +11,9 @@ from scipy.special import ellipe
 
 from torchsperm.errors import InputError
 from torchsperm.fields.point_source import Puff
-from torchsperm.probe import concentration
+from torchsperm.model.scenario import Scenario
 from torchsperm.sampling.estimator import Array
-from torchsperm.scenario import Scenario
+from torchsperm.studies.point_values import concentration
 
 LEAST_STRAIN = 4.0  # α·t_max below which the plume is too round to have a centre line
 _SECTIONS, _NODES_ACROSS, _WIDTHS_ACROSS = 24, 64, 6.0

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 from torchsperm.errors import InputError, unknown_name
+from torchsperm.model.scenario import Scenario
 from torchsperm.sampling.estimator import Array
-from torchsperm.scenario import Scenario
 from torchsperm.theory.filament import Filament
 
 PLANES = ("xy", "xz")

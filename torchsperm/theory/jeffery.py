@@ -8,11 +8,11 @@ import torch
 
 from torchsperm.dynamics.jeffery import effective_jeffery_factor, orientation_density, stretched_axis
 from torchsperm.errors import InputError
-from torchsperm.parameters import parse_value
-from torchsperm.probe import as_points
+from torchsperm.model.parameters import parse_value
+from torchsperm.model.scenario import Scenario, jeffery_factor
+from torchsperm.numerics.vectors import Vector
 from torchsperm.sampling.estimator import Array
-from torchsperm.scenario import Scenario, jeffery_factor
-from torchsperm.vectors import Vector
+from torchsperm.studies.point_values import as_points
 
 
 def jeffery_period(shear_rate: float, aspect_ratio: float) -> float:

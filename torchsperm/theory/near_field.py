@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from torchsperm.errors import InputError
-from torchsperm.probe import concentration, velocity
+from torchsperm.model.scenario import Scenario
 from torchsperm.sampling.estimator import Array
-from torchsperm.scenario import Scenario
+from torchsperm.studies.point_values import concentration, velocity
 from torchsperm.theory.filament import far_field, oldest_puff
 from torchsperm.theory.search import Search
 

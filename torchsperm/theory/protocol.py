@@ -1,8 +1,8 @@
 """What an experiment's protocol implies."""
 
 from torchsperm.errors import InputError
-from torchsperm.parameters import CUBIC_UM_PER_ML, parse_value
-from torchsperm.scenario import Scenario
+from torchsperm.model.parameters import CUBIC_UM_PER_ML, parse_value
+from torchsperm.model.scenario import Scenario
 
 
 def background_concentration(scenario: Scenario, waiting_time: float | str) -> float:

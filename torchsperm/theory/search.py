@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchsperm.parameters import CUBIC_UM_PER_ML, SQUARE_UM_PER_SQUARE_M
+from torchsperm.model.parameters import CUBIC_UM_PER_ML, SQUARE_UM_PER_SQUARE_M
+from torchsperm.model.scenario import Scenario
 from torchsperm.sampling.estimator import Array
-from torchsperm.scenario import Scenario
 
 
 def ballistic_flux(scenario: Scenario) -> float:

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from torchsperm.model.scenario import Scenario
 from torchsperm.sampling.estimator import Array
-from torchsperm.scenario import Scenario
 from torchsperm.theory.filament import Filament, fit_filament
 from torchsperm.theory.helix_axis import axis_rates, oscillation
 from torchsperm.theory.search import Search

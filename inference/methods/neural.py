@@ -1,0 +1,168 @@
+"""Neural posterior estimation with the sbi package.
+
+The network is trained on synthetic experiments from the whole prior and never sees the observations. So the network
+that `calibrate` measures is the one that `fit` uses. Its samples are then reweighted by the likelihood, which corrects
+what a short training and the network's summary of the table get wrong.
+"""
+
+import contextlib
+import io
+import math
+import numbers
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.utils.data import DataLoader, TensorDataset
+
+from torchsperm.errors import InputError
+from torchsperm.inference.methods.importance import Posterior, reweight
+from torchsperm.inference.model.joint import Model
+
+SIMULATIONS = 150_000
+_FEWEST_SIMULATIONS, _MOST_SIMULATIONS = 1000, 10**7
+# Learning rates with their epochs. sbi trains at one rate, whose noise would blur a posterior this narrow.
+_SCHEDULE = ((4e-3, 7), (1.2e-3, 5), (2e-4, 3))
+_BATCH = 512
+_WIDTH = 64
+_COMPONENTS = 5
+# Reweighting needs points wherever the true posterior has mass. So these shares of them come from the network, from
+# the network stretched by a factor, and from the prior.
+_SHARES, _STRETCH = (0.75, 0.2, 0.05), 2.0
+
+
+def check_simulations(simulations: int) -> None:
+    """Refuse a training size that cannot work."""
+    if not isinstance(simulations, numbers.Integral) or not _FEWEST_SIMULATIONS <= simulations <= _MOST_SIMULATIONS:
+        limits = f"{_FEWEST_SIMULATIONS} to {_MOST_SIMULATIONS}"
+        raise InputError(f"simulations must be a whole number from {limits}, not {simulations!r}.")
+
+
+@dataclass(frozen=True, eq=False)
+class NeuralPosterior:
+    """A trained posterior over the probits of the positions, whose prior is standard normal and has no edges."""
+
+    model: Model
+    network: Any
+    encode: Callable[[Tensor], Tensor]
+
+    def uncorrected(self, observed: Tensor, samples: int, rng: np.random.Generator) -> Tensor:
+        """Positions drawn from the network alone."""
+        return torch.special.ndtr(self._probits(self.encode(observed[None]), samples, rng))
+
+    def posterior(self, observed: Tensor, samples: int, rng: np.random.Generator) -> Posterior:
+        """The network's posterior, corrected by the likelihood."""
+        features = self.encode(observed[None])
+        centre = self._probits(features, 200, rng).mean(0)
+
+        def propose(count: int) -> tuple[Tensor, Tensor]:
+            probits = self._probits(features, count, rng)
+            from_prior = torch.as_tensor(rng.standard_normal(tuple(probits.shape)))
+            sources = torch.stack([probits, centre + _STRETCH * (probits - centre), from_prior])
+            probits = sources[torch.as_tensor(rng.choice(len(_SHARES), count, p=_SHARES)), torch.arange(count)]
+            prior = -0.5 * (probits**2 + math.log(2 * math.pi)).sum(-1)
+            shrunk = centre + (probits - centre) / _STRETCH
+            stretched = self._log_density(shrunk, features) - len(centre) * math.log(_STRETCH)
+            densities = torch.stack([self._log_density(probits, features), stretched, prior], dim=1)
+            return torch.special.ndtr(probits), (densities + torch.tensor(_SHARES).log()).logsumexp(1) - prior
+
+        return reweight(self.model, propose, samples, rng, observed)
+
+    def _probits(self, features: Tensor, count: int, rng: np.random.Generator) -> Tensor:
+        with _contained(rng), torch.no_grad():
+            return self.network.sample((count,), condition=features)[:, 0].double()
+
+    def _log_density(self, probits: Tensor, features: Tensor) -> Tensor:
+        with torch.no_grad():
+            return self.network.log_prob(probits.float()[:, None], condition=features)[:, 0].double()
+
+
+def train_posterior(
+    model: Model, simulations: int, rng: np.random.Generator, progress: Callable[[float, str], None] | None = None
+) -> NeuralPosterior:
+    """Train a mixture density network on `simulations` synthetic experiments."""
+    from sbi.inference import NPE
+    from sbi.neural_nets import MDNConfig
+
+    class Trainer(NPE):
+        def get_dataloaders(self, *args: Any, **kwargs: Any) -> tuple[DataLoader, ...]:
+            return tuple(_batchwise(loader) for loader in super().get_dataloaders(*args, **kwargs))
+
+    features_of, dimensions = model.experiment.observations.features, len(model.priors)
+    probits = torch.as_tensor(rng.standard_normal((simulations, dimensions)))
+    features = model.in_batches(lambda part: features_of(model.draw(torch.special.ndtr(part), rng)), probits)
+    whiten = _whitening(features)
+    inputs = whiten(features)
+
+    with _contained(rng):
+        prior = torch.distributions.MultivariateNormal(torch.zeros(dimensions), torch.eye(dimensions))
+        embedding = nn.Sequential(nn.Linear(inputs.shape[1], _WIDTH), nn.SiLU(), nn.Linear(_WIDTH, _WIDTH), nn.SiLU())
+        network = MDNConfig(hidden_features=_WIDTH, num_components=_COMPONENTS, embedding_net=embedding)
+        trainer = Trainer(prior, density_estimator=network, tracker=_NoTracker(), show_progress_bars=False)
+        trainer.append_simulations(probits.float(), inputs)
+    done = 0
+    for rate, epochs in _SCHEDULE:
+        if progress:
+            progress(done / sum(epochs for _, epochs in _SCHEDULE), "training the posterior network")
+        with _contained(rng):
+            trained = trainer.train(
+                training_batch_size=min(_BATCH, simulations // 20),
+                learning_rate=rate,
+                validation_fraction=0.05,
+                max_num_epochs=epochs - 1,  # sbi counts from 0
+                force_first_round_loss=True,
+            )
+        done += epochs
+    return NeuralPosterior(model, trained.eval(), lambda observed: whiten(features_of(observed)))
+
+
+def _whitening(features: Tensor) -> Callable[[Tensor], Tensor]:
+    """Decorrelate the features. They all rise with p_f, which would hide the contrasts that tell of the others."""
+    mean, spread = features.mean(0), features.std(0).clamp(min=1e-9)
+    variances, directions = torch.linalg.eigh(torch.cov(((features - mean) / spread).T))
+    kept = variances > 1e-8
+    rotation = directions[:, kept] / variances[kept].sqrt()
+    return lambda values: ((values - mean) / spread @ rotation).float()
+
+
+@contextlib.contextmanager
+def _contained(rng: np.random.Generator) -> Iterator[None]:
+    """Seed sbi without touching the caller's generator, and keep its chatter off the terminal.
+
+    One thread is fastest for a network this small, and makes the numbers independent of the number of cores.
+    """
+    threads = torch.get_num_threads()
+    with torch.random.fork_rng(devices=[]), contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        torch.default_generator.manual_seed(int(rng.integers(2**62)))
+        torch.set_num_threads(1)
+        try:
+            yield
+        finally:
+            torch.set_num_threads(threads)
+
+
+class _WholeBatches(TensorDataset):
+    def __getitems__(self, indices: list[int]) -> tuple[Tensor, ...]:
+        return self[torch.tensor(indices)]
+
+
+def _batchwise(loader: Any) -> DataLoader:
+    """The same batches, each fetched by one indexing. Fetching row by row takes longer than the training itself."""
+    dataset = _WholeBatches(*loader.dataset.tensors)
+    return DataLoader(dataset, loader.batch_size, sampler=loader.sampler, drop_last=True, collate_fn=lambda rows: rows)
+
+
+class _NoTracker:
+    """Without a tracker, sbi writes ./sbi-logs."""
+
+    log_dir = None
+
+    def _ignore(self, *args: Any, **kwargs: Any) -> None:
+        pass
+
+    log_metric = log_metrics = log_params = add_figure = flush = _ignore

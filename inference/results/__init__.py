@@ -1,0 +1,1 @@
+"""Estimates, checks and curves, and their files."""

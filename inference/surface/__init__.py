@@ -1,0 +1,1 @@
+"""The response surface: an emulator of the simulator's encounter probability."""

@@ -1,0 +1,1 @@
+"""What the commands share: options, requests, run folders and the console."""

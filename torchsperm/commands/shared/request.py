@@ -1,0 +1,126 @@
+"""Merge a preset, a config file and the flags into one checked request. Later ones win."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from torchsperm.errors import InputError, unknown_name
+from torchsperm.io.config import read_config
+from torchsperm.model.parameters import PARAMETERS, parse_value
+from torchsperm.model.presets import preset, preset_entries
+from torchsperm.model.scenario import CHOICES, DIALS, SWITCHES, Scenario, shear_from_dissipation
+from torchsperm.sampling.settings import Execution, Sampling
+
+_SCENARIO_KEYS = (*(name for name in PARAMETERS if name != "shear_rate"), *CHOICES, *SWITCHES, *DIALS)
+_SPECIES_KEYS = tuple(name for name in PARAMETERS if name not in ("shear_rate", "sperm_density"))
+_SAMPLING_KEYS = ("rel_error", "cells", "max_cells", "seed")
+_SHARED_KEYS = ("preset", "shear", "dissipation", "device", "estimator", *_SAMPLING_KEYS, *_SCENARIO_KEYS)
+_ALTERNATIVES = (("shear", "dissipation"), ("rel_error", "cells"))
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user asked for. `given` holds only what they set themselves, by config key."""
+
+    preset: str
+    scenario: Scenario
+    given: dict[str, Any]
+
+    @property
+    def dissipation(self) -> list[float] | None:
+        """The dissipation rates, if the flow was given that way."""
+        return parse_list("dissipation", self.given["dissipation"]) if "dissipation" in self.given else None
+
+    def shear_rates(self, default: Iterable[float] | None = None) -> list[float]:
+        """The shear rates, from --shear, from --dissipation, or else `default` or the preset's."""
+        if self.dissipation is not None:
+            return [shear_from_dissipation(rate, self.scenario.a, self.scenario.viscosity) for rate in self.dissipation]
+        return parse_list(
+            "shear_rate", self.given.get("shear", list(default or preset_entries()[self.preset]["shear"]))
+        )
+
+    def flow_strengths(self, default: Iterable[float] | None = None) -> dict[str, list[float]]:
+        """The dissipation rates or else the shear rates, under their config key."""
+        return {"dissipation": self.dissipation} if self.dissipation else {"shear": self.shear_rates(default)}
+
+    def sampling(self, **defaults: Any) -> Sampling:
+        """The sampling settings, over a command's own `defaults`."""
+        chosen = {name: self.given[name] for name in _SAMPLING_KEYS if name in self.given}
+        return Sampling(**defaults | chosen, method=self.given.get("estimator", "auto"))
+
+    def execution(
+        self,
+        scheduler: str | None = None,
+        progress: Callable[[float, str], None] | None = None,
+        checkpoints: Path | None = None,
+    ) -> Execution:
+        """Where to compute."""
+        device = self.given.get("device", "auto")
+        return Execution(device=device, client=scheduler, progress=progress, checkpoints=checkpoints)
+
+    def record(self, **resolved: Any) -> dict[str, Any]:
+        """All settings for `write_record`, with the values that the command itself has `resolved`."""
+        scenario = {name: value for name, value in self.scenario.as_dict().items() if name in _SCENARIO_KEYS}
+        return {"seed": 0} | self.given | {"preset": self.preset} | scenario | resolved
+
+
+def resolve(
+    flags: Mapping[str, Any], default_preset: str = "arbacia", own_keys: Iterable[str] = (), **defaults: Any
+) -> Request:
+    """Build the request from a command's `ctx.params`, whose `--set` argument is called `assignments`.
+
+    `own_keys` are the command's further options that a config file may set; `defaults` change the preset.
+    """
+    keys = (*_SHARED_KEYS, *own_keys)
+    stored = read_config(Path(flags["config"]), keys) if flags.get("config") else {}
+    typed = {name: value for name, value in flags.items() if name in keys and value not in (None, (), [])}
+    typed |= _parse_assignments(flags.get("assignments") or ())
+    for first, second in _ALTERNATIVES:
+        for source in (stored, typed):
+            if first in source and second in source:
+                raise InputError(f"Give either --{first.replace('_', '-')} or --{second}, not both.")
+        if first in typed or second in typed:
+            stored = {name: value for name, value in stored.items() if name not in (first, second)}
+    if set(_SPECIES_KEYS) <= set(stored) and typed.get("preset") not in (None, stored.get("preset")):
+        raise InputError(
+            f"{flags['config']} sets every parameter, so --preset {typed['preset']} would only rename "
+            "the run. Leave out one of the two."
+        )
+    given = stored | typed
+    name = str(given.get("preset", default_preset))
+    changes = {key: value for key, value in given.items() if key in _SCENARIO_KEYS}
+    return Request(name, preset(name, **defaults | changes), given)
+
+
+def parse_list(name: str, values: Any) -> list[float]:
+    """Checked values of one parameter, from '0,0.1,1', a list or a single number."""
+    items = values.split(",") if isinstance(values, str) else values if isinstance(values, list) else [values]
+    if not items:
+        raise InputError(f"The list of {name} values is empty.")
+    return [parse_value(name, item) for item in items]
+
+
+def split_assignment(text: str, option: str) -> tuple[str, str]:
+    """The two sides of NAME=VALUE."""
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise InputError(f"{option} takes NAME=VALUE, not {text!r}.")
+    return name.strip(), value.strip()
+
+
+def _parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
+    values: dict[str, Any] = {}
+    for name, value in (split_assignment(text, "--set") for text in assignments):
+        if name == "shear_rate":
+            raise InputError("Set the shear rate with --shear.")
+        if name in DIALS:
+            try:
+                values[name] = float(value)
+            except ValueError:
+                raise InputError(f"{name} must be a number, not {value!r}.") from None
+        elif name in PARAMETERS:
+            values[name] = parse_value(name, value)
+        else:
+            raise unknown_name("parameter", name, [key for key in (*PARAMETERS, *DIALS) if key != "shear_rate"])
+    return values

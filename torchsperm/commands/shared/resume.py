@@ -1,0 +1,77 @@
+"""Run folders that can be resumed."""
+
+import shutil
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from torchsperm.commands.shared import console
+from torchsperm.commands.shared.request import Request, parse_list
+from torchsperm.errors import InputError
+from torchsperm.io.record import RECORD_NAME, recorded_command
+from torchsperm.model.parameters import PARAMETERS
+
+_CHECKPOINTS = "checkpoints"
+
+
+def resumed_request(
+    flags: Mapping[str, Any], command: str, last_file: str, resolve: Callable[[Mapping[str, Any]], Request]
+) -> Request:
+    """The request of the run that `--resume` names, or else that of the flags.
+
+    Flags beside `--resume` may repeat the run's settings but not change them. `last_file` marks a finished run.
+    """
+    if not flags.get("resume"):
+        return resolve(flags)
+    folder = Path(flags["resume"])
+    if flags.get("out") and Path(flags["out"]).resolve() != folder.resolve():
+        raise InputError("A resumed run stays in its own folder. Leave out --out.")
+    if recorded_command(folder) != command:
+        raise InputError(f"{folder} has no {RECORD_NAME} of `torchsperm {command}`, so it is not a run to resume.")
+    if (folder / last_file).exists():
+        raise InputError(f"The run in {folder} is already finished.")
+    # The device may change: a run begun on a GPU can be finished without one.
+    recorded = resolve({"config": folder / RECORD_NAME, "device": flags.get("device")})
+    repeated = {name: value for name, value in flags.items() if value is not None}
+    for key, value in resolve({"preset": recorded.given.get("preset"), **repeated}).given.items():
+        if key != "device" and _plain(key, value) != _plain(key, recorded.given.get(key)):
+            raise InputError(
+                f"--resume takes every setting from the run's {RECORD_NAME}, where {key} differs. Leave it out."
+            )
+    return recorded
+
+
+def _plain(key: str, value: Any) -> Any:
+    """A setting in a form that is the same whether it was typed or recorded."""
+    if value is not None and key in (*PARAMETERS, "shear", "dissipation"):
+        return parse_list("shear_rate" if key == "shear" else key, value)
+    items = [str(item) for item in (value if isinstance(value, list | tuple) else [value])]
+    if key == "points":
+        return [(name, Path(path).resolve()) for name, _, path in (item.partition("=") for item in items)]
+    pieces = [piece.strip() for item in items for piece in item.split(",")]
+    try:
+        return [float(piece) for piece in pieces]
+    except ValueError:
+        return pieces
+
+
+@contextmanager
+def checkpoints_in(folder: Path, command: str) -> Iterator[Path]:
+    """The run's checkpoint folder. It is removed when the block succeeds, and otherwise kept for `--resume`."""
+    try:
+        yield folder / _CHECKPOINTS
+    except (KeyboardInterrupt, OSError):
+        console.note(f"The run is unfinished. To continue it: torchsperm {command} --resume {folder}")
+        raise
+    shutil.rmtree(folder / _CHECKPOINTS, ignore_errors=True)
+
+
+def with_resumed_folder(arguments: list[str]) -> list[str]:
+    """Let `--out DIR --resume`, the interrupted command typed again, mean `--resume DIR`."""
+    words = [part for word in arguments for part in (word.split("=", 1) if word.startswith("--out=") else [word])]
+    if "--resume" in words and "--out" in words[:-1]:
+        after = words.index("--resume") + 1
+        if after == len(words) or words[after].startswith("--"):
+            return [*words[:after], words[words.index("--out") + 1], *words[after:]]
+    return arguments

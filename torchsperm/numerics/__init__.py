@@ -1,0 +1,1 @@
+"""Tools without physics: vectors, look-ups, packing, regions and threads."""

@@ -1,0 +1,58 @@
+"""The look that all figures share. Figures are made without pyplot, so they need no display."""
+
+import math
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, NullFormatter
+
+from torchsperm.io.files import atomic_path
+from torchsperm.model.parameters import PARAMETERS
+
+# Okabe and Ito's palette, which readers with colour blindness can tell apart.
+BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY = (
+    "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#555555",
+)  # fmt: skip
+COLOURS = (BLUE, GREEN, RED, ORANGE, PURPLE, SKY, GREY)
+
+
+def new_figure(rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.0, 4.2), **options: Any) -> Any:
+    """A figure and its axes, as from `pyplot.subplots`. `size` is that of one panel, in inches."""
+    figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    axes = figure.subplots(rows, columns, **options)
+    for panel in figure.axes:
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.set_prop_cycle(color=COLOURS)
+        panel.tick_params(labelsize=11)
+        panel.xaxis.label.set_fontsize(12)
+        panel.yaxis.label.set_fontsize(12)
+    return figure, axes
+
+
+def parameter_axis(axes: Axes, values: Iterable[float], label: str = PARAMETERS["shear_rate"].label) -> None:
+    """Label the x axis, and make it logarithmic over a wide range, with a place for 0 if that is among `values`."""
+    values = list(values)
+    positive = [value for value in values if value > 0]
+    axes.set_xlabel(label)
+    if not positive or max(positive) < 10 * min(positive):
+        return
+    if len(positive) < len(values):
+        axes.set_xscale("symlog", linthresh=min(positive), linscale=0.4)
+        axes.set_xlim(-0.25 * min(positive), 1.4 * max(positive))
+    else:
+        axes.set_xscale("log")
+    decades = range(math.floor(math.log10(min(positive))), math.ceil(math.log10(max(positive))) + 1)
+    ticks = [step * 10.0**decade for decade in decades for step in ((1, 3) if len(decades) <= 5 else (1,))]
+    inside = [tick for tick in ticks if 0.9 * min(positive) <= tick <= 1.4 * max(positive)]
+    axes.set_xticks([0] * (len(positive) < len(values)) + inside)
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda tick, _: f"{tick:g}"))
+    axes.xaxis.set_minor_formatter(NullFormatter())
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    """Write a figure atomically."""
+    with atomic_path(path) as temporary:
+        figure.savefig(temporary, dpi=150)

@@ -1,0 +1,47 @@
+"""The flow and the attractant of a scenario, at points of the user's choice."""
+
+import functools
+from typing import Any
+
+from torch import Tensor
+
+from torchsperm.fields.plume import Plume, plume_key, plume_of
+from torchsperm.gradients.parameters import FIELD_PARAMETERS, differentiable_field, differentiable_flow, with_tensors
+from torchsperm.model.scenario import Scenario
+from torchsperm.model.validity import check_scenario
+from torchsperm.numerics.packing import converted
+from torchsperm.numerics.threads import torch_threads
+from torchsperm.numerics.vectors import Vector, as_points
+
+
+def recent_plume(scenario: Scenario) -> Plume:
+    """The scenario's plume. The last few are remembered, unless they depend on a user's function."""
+    with torch_threads(1):
+        return plume_of(scenario) if callable(scenario.flow) else _remembered(plume_key(scenario))
+
+
+_remembered = functools.lru_cache(maxsize=4)(plume_of)
+
+
+def concentration(scenario: Scenario, points: Any, time: float | None = None, **parameters: Tensor) -> Tensor:
+    """The plume in nM, without the background, at `points[..., 3]` in µm. It is meaningful within r_max.
+
+    `time` matters only for an evolving field, and defaults to the exposure time. The result is differentiable in
+    `points`, and in tensors given for shear_rate, diffusivity or release_rate.
+    """
+    scenario, tensors = with_tensors(scenario, parameters, FIELD_PARAMETERS)
+    check_scenario(scenario)
+    values = as_points(points)
+    field = converted(differentiable_field(scenario, tensors) if tensors else recent_plume(scenario).field, values)
+    return field.concentration(
+        Vector.unstack(values), values.new_tensor(scenario.exposure_time if time is None else time)
+    )
+
+
+def velocity(scenario: Scenario, points: Any, time: float = 0.0, **parameters: Tensor) -> Tensor:
+    """The flow in µm/s at `points[..., 3]` in µm, differentiable in them and in a tensor given for shear_rate."""
+    scenario, tensors = with_tensors(scenario, parameters, ("shear_rate",))
+    check_scenario(scenario)
+    values = as_points(points)
+    flow = converted(differentiable_flow(scenario, tensors), values)
+    return flow.velocity(Vector.unstack(values), values.new_tensor(time)).stack()
