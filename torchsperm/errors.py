@@ -5,11 +5,27 @@ from collections.abc import Iterable
 
 
 class InputError(ValueError):
-    """Something the user gave cannot be used. The message names the cause."""
+    """Something the user gave cannot be used. The message names the cause.
+
+    `options` are the words that, added to the command line, probably put it right.
+    """
+
+    def __init__(self, *args: object, options: Iterable[str] = ()) -> None:
+        super().__init__(*args)
+        self.options: tuple[str, ...] = tuple(options)
 
 
 class SimulationError(RuntimeError):
     """A run could not produce a trustworthy number, for example because a path became NaN."""
+
+
+def suggested_options(error: BaseException | None) -> tuple[str, ...]:
+    """The options of this error, or else of the one that it was raised from."""
+    while isinstance(error, InputError):
+        if error.options:
+            return error.options
+        error = error.__cause__
+    return ()
 
 
 def unknown_name(kind: str, name: str, known: Iterable[str]) -> InputError:

@@ -21,8 +21,9 @@ from torchsperm.commands import (
     trajectories,
 )
 from torchsperm.commands.shared import console
+from torchsperm.commands.shared.rerun import command_with
 from torchsperm.commands.shared.resume import with_resumed_folder
-from torchsperm.errors import InputError, SimulationError
+from torchsperm.errors import InputError, SimulationError, suggested_options
 from torchsperm.version import VERSION
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -65,4 +66,6 @@ def main() -> None:
         app(with_resumed_folder(sys.argv[1:]), prog_name="torchsperm")
     except (InputError, SimulationError, OSError) as error:
         console.note(f"Error: {error}")
+        if options := suggested_options(error):
+            console.note(f"Run: {command_with(options)}")
         sys.exit(2 if isinstance(error, InputError) else 1)

@@ -56,6 +56,9 @@ _NUMBER_THEN_UNIT = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(.*)
 # Names with small integer powers, multiplied or divided. pint would evaluate any arithmetic beyond that.
 _UNIT_FACTOR = r"[a-zA-Zµμ%_]+(?:(?:\^|\*\*)-?[1-9]|⁻?[¹²³])?"
 _UNIT = re.compile(rf"(?:1?\s*/\s*)?{_UNIT_FACTOR}(?:(?:\s*[/*·]\s*|\s+){_UNIT_FACTOR}){{0,4}}")
+_BASE_UNITS = {"meter", "second", "gram", "mole"}
+# The units without a dimension that make sense, by the parameter's own unit.
+_PLAIN_NUMBERS = {"": ("percent", "permille", "ppm"), "1/ml": ("count",)}
 
 
 def parse_value(name: str, value: object) -> float:
@@ -94,10 +97,25 @@ def _parse_text(name: str, text: str, unit: str) -> float:
 
     try:
         quantity = _unit_registry().Quantity(float(match[1]), "1" + given if given.startswith("/") else given)
-        return float(f"{quantity.to(unit or 'dimensionless').magnitude:.15g}")
-    except (pint.PintError, KeyError, ValueError) as error:
+        converted = quantity.to(unit or "dimensionless").magnitude
+        is_meant = all(_is_measure(factor, unit) for factor, _ in quantity.unit_items())
+    except (pint.PintError, KeyError, ValueError, ArithmeticError):
+        is_meant = False
+    if not is_meant:
         expected = f"a unit like {unit}" if unit else "no unit"
-        raise InputError(f"{name}: {match[2]!r} is the wrong unit; it takes {expected}.") from error
+        raise InputError(f"{name}: {match[2]!r} is the wrong unit; it takes {expected}.")
+    return float(f"{converted:.15g}")
+
+
+def _is_measure(factor: str, unit: str) -> bool:
+    """Whether pint's `factor` may be part of a value in `unit`.
+
+    To pint, angles, bits, decibels and constants are plain numbers: it would turn 60 rpm into 6.28/s.
+    """
+    if factor in _PLAIN_NUMBERS.get(unit, ()):
+        return True
+    roots = {root for root, _ in _unit_registry().Quantity(1.0, factor).to_root_units().unit_items()}
+    return bool(roots) and roots <= _BASE_UNITS
 
 
 @functools.cache

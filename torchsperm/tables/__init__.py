@@ -2,6 +2,6 @@
 
 from torchsperm.tables.options import TableOptions
 from torchsperm.tables.read import read_table
-from torchsperm.tables.table import Table
+from torchsperm.tables.table import FileColumn, Table
 
-__all__ = ["Table", "TableOptions", "read_table"]
+__all__ = ["FileColumn", "Table", "TableOptions", "read_table"]

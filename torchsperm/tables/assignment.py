@@ -1,14 +1,14 @@
 """Decide which of the file's columns is which of ours."""
 
-import difflib
 import re
 from collections.abc import Mapping
 from typing import TypeVar
 
 from torchsperm.errors import InputError, unknown_name
-from torchsperm.tables.cells import label, plain
-from torchsperm.tables.headers import ERRORS, OUR_COLUMNS, UNSCALED, recognize, split_unit, squeezed, words
+from torchsperm.tables.cells import plain
+from torchsperm.tables.headers import ERRORS, OUR_COLUMNS, UNSCALED, recognize, squeezed, words
 from torchsperm.tables.layout import Layout
+from torchsperm.tables.lookup import column_title, find_column, overview
 from torchsperm.tables.options import TableOptions
 from torchsperm.tables.report import Report, listed, quoted
 
@@ -43,27 +43,6 @@ def by_our_name(given: Mapping[str, Value], option: str) -> dict[str, Value]:
     return checked
 
 
-def column_title(headers: list[str], index: int) -> str:
-    """How messages call a column."""
-    return quoted(headers[index]) if headers[index] else str(index + 1)
-
-
-def find_column(headers: list[str], name: str) -> int:
-    """The column with this header, in any spelling and with or without its unit, or with this number."""
-    for form in (label, squeezed, lambda text: split_unit(text, "")[0]):
-        found = [index for index, header in enumerate(headers) if form(header) == form(name) != ""]
-        if len(found) > 1:
-            numbers = listed(index + 1 for index in found)
-            raise InputError(f"Columns {numbers} are all called {quoted(name)}. Give the number instead of the name.")
-        if found:
-            return found[0]
-    if name.isdecimal() and 1 <= int(name) <= len(headers):
-        return int(name) - 1
-    nearest = difflib.get_close_matches(name, headers, n=1)
-    hint = f"Did you mean {quoted(nearest[0])}? " if nearest else ""
-    raise InputError(f"There is no column {quoted(name)}. {hint}{_overview(headers)}")
-
-
 def assign_columns(layout: Layout, options: TableOptions, report: Report) -> dict[str, int]:
     """The position of each column that will be read, by our name."""
     headers = layout.headers
@@ -95,12 +74,6 @@ def assign_columns(layout: Layout, options: TableOptions, report: Report) -> dic
     assigned = {ours: indices[0] for ours, indices in candidates.items()}
     _report_unused(headers, assigned, wishes, report)
     return assigned
-
-
-def _overview(headers: list[str]) -> str:
-    if not any(headers):
-        return f"The table has no header; call its columns by their numbers, 1 to {len(headers)}."
-    return f"The columns are {listed((quoted(header) for header in headers if header), 40)}."
 
 
 def _complete_digitized(chosen: dict[str, int], x: int, y: int, options: TableOptions, report: Report) -> None:
@@ -139,7 +112,7 @@ def _keep_one_outcome(candidates: dict[str, list[int]], chosen: dict[str, int], 
         uses_total = "total" in candidates and ("total" in chosen or "unfertilized" not in chosen)
         keep = ["fertilized", "total" if uses_total else "unfertilized"]
     elif "fertilized" in chosen:
-        raise InputError(f"Counts of fertilized eggs need their total: add --column total=NAME. {_overview(headers)}")
+        raise InputError(f"Counts of fertilized eggs need their total: add --column total=NAME. {overview(headers)}")
     else:
         if "fertilized" in candidates:
             candidates.setdefault(UNSCALED, candidates["fertilized"])
@@ -147,7 +120,7 @@ def _keep_one_outcome(candidates: dict[str, list[int]], chosen: dict[str, int], 
         if not shares:
             raise InputError(
                 "No column says how many eggs were fertilized. Name it with --column fertilized=NAME --column "
-                f"total=NAME, with --column percent=NAME or with --column fraction=NAME. {_overview(headers)}"
+                f"total=NAME, with --column percent=NAME or with --column fraction=NAME. {overview(headers)}"
             )
         errors = [name for name in ERRORS if name in chosen] or [name for name in ERRORS if name in candidates]
         details = {"sd": ["n"], "error": ["error_statistic", "n"]}.get(errors[0], []) if errors else []

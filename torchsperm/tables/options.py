@@ -4,7 +4,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
-from torchsperm.errors import InputError
+from torchsperm.errors import InputError, unknown_name
+
+SPERM_MEASURES = ("sperm_density", "sperm_per_egg", "sperm_count")
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,11 @@ class TableOptions:
     """The series that were measured without chemotaxis."""
     default_x: Literal["shear_rate", "dissipation"] | None = None
     """What a digitized X column means if `columns` does not say."""
+    against: str | None = None
+    """The measure of sperm that the fit will use, one of `SPERM_MEASURES`. Gaps in the others then cost no rows."""
 
     def __post_init__(self) -> None:
         if self.replicates is not None and not (isinstance(self.replicates, int) and 2 <= self.replicates <= 10**9):
             raise InputError(f"replicates must be a whole number from 2, not {self.replicates!r}.")
+        if self.against is not None and self.against not in SPERM_MEASURES:
+            raise unknown_name("value of --against:", str(self.against), SPERM_MEASURES)

@@ -3,8 +3,24 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from torchsperm.tables.lookup import find_ours_or_theirs
+
 if TYPE_CHECKING:
     import pandas as pd
+
+
+@dataclass(frozen=True)
+class FileColumn:
+    """A column as it stands in the file, whether or not it was read, with an entry for each row of `Table.rows`."""
+
+    header: str
+    """As typed; for a column without a header, its number."""
+    labels: tuple[str, ...]
+    """As typed, and "" where missing. Spellings of one quantity, such as 60s and 1min, all get the first."""
+    numbers: tuple[float, ...] | None
+    """As typed, and NaN where missing. None unless all labels are numbers, with one common unit at most."""
+    role: str | None
+    """Our name if it is read as that; "outcome" if it only restates the outcome or its error; otherwise None."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,10 +31,12 @@ class Table:
     shear_rate or dissipation   1/s or m²/s³; neither means still water
     fertilized and total        counts of eggs, or else
     fraction, fraction_se       from 0 to 1; the error is NaN where it is missing or was entered as 0
+    polyspermic                 a count of eggs, only beside the other counts
     chemotaxis                  bool
     sperm_density, egg_density  1/ml
     sperm_per_egg               as given, or else the ratio of the two densities
-    exposure_time               s
+    sperm_count                 a number of sperm, in no stated volume
+    exposure_time               s; 0 only in still-water controls without sperm
     series                      the user's label, as text
 
     Only `fraction_se` has missing values.
@@ -33,3 +51,14 @@ class Table:
     """The table says that its numbers are simulated."""
     sha256: str
     """Of the file's bytes, or of a DataFrame's CSV text."""
+    file_columns: tuple[FileColumn, ...] = ()
+    """Every column of the source, in its order."""
+    polyspermic_are_fertilized: bool = False
+    """The count `fertilized` includes the polyspermic eggs."""
+
+    def column(self, name: str) -> FileColumn:
+        """The file's column with this header in any spelling, with this number from 1, or read as this name of ours."""
+        headers = [column.header for column in self.file_columns]
+        roles = [column.role for column in self.file_columns]
+        ours = {role: index for index, role in enumerate(roles) if role and role != "outcome"}
+        return self.file_columns[find_ours_or_theirs(headers, ours, str(name))]

@@ -1,0 +1,54 @@
+"""Find the column that a user names, and name one in a message."""
+
+import difflib
+import shlex
+from collections.abc import Mapping
+
+from torchsperm.errors import InputError
+from torchsperm.tables.cells import label
+from torchsperm.tables.headers import split_unit, squeezed
+from torchsperm.tables.report import listed, quoted
+
+
+def column_title(headers: list[str], index: int) -> str:
+    """How messages call a column."""
+    return quoted(headers[index]) if headers[index] else str(index + 1)
+
+
+def find_column(headers: list[str], name: str) -> int:
+    """The column with this header, in any spelling and with or without its unit, or with this number."""
+    for form in (label, squeezed, lambda text: split_unit(text, "")[0]):
+        found = [index for index, header in enumerate(headers) if form(header) == form(name) != ""]
+        if len(found) > 1:
+            numbers = listed(index + 1 for index in found)
+            raise InputError(f"Columns {numbers} are all called {quoted(name)}. Give the number instead of the name.")
+        if found:
+            return found[0]
+    if name.isdecimal() and 1 <= int(name) <= len(headers):
+        return int(name) - 1
+    nearest = difflib.get_close_matches(name, headers, n=1)
+    hint = f"Did you mean {quoted(nearest[0])}? " if nearest else ""
+    raise InputError(f"There is no column {quoted(name)}. {hint}{overview(headers)}")
+
+
+def find_ours_or_theirs(headers: list[str], assigned: Mapping[str, int], name: str) -> int:
+    """Like `find_column`, but `name` may also be our name for a column that is read."""
+    return assigned[name] if name in assigned and name not in headers else find_column(headers, name)
+
+
+def column_option(ours: str, headers: list[str], index: int) -> tuple[str, str]:
+    """The two words of the command line that read this column as `ours`."""
+    header = headers[index]
+    return "--column", f"{ours}={header if header and headers.count(header) == 1 else index + 1}"
+
+
+def typed_option(ours: str, headers: list[str], index: int) -> str:
+    """`column_option` as it is typed in a shell."""
+    return shlex.join(column_option(ours, headers, index))
+
+
+def overview(headers: list[str]) -> str:
+    """A sentence that lists the columns."""
+    if not any(headers):
+        return f"The table has no header; call its columns by their numbers, 1 to {len(headers)}."
+    return f"The columns are {listed((quoted(header) for header in headers if header), 40)}."
