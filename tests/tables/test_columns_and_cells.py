@@ -7,18 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchsperm.errors import InputError
-from torchsperm.tables import TableOptions, read_table
+from torchsperm.tables import read_table
 from torchsperm.tables.cells import number, readings
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read_text(text, **options):
-        path = tmp_path / "table.csv"
-        path.write_text(text, encoding="utf-8")
-        return read_table(path, TableOptions(**options))
-
-    return read_text
 
 
 def said(messages):
@@ -140,7 +130,7 @@ def test_units_in_a_row_of_their_own_or_from_the_user(read):
         ("a,b,c\n1,2,3", {}, "The columns are 'a', 'b', 'c'"),
         ("suc,tot\n1,2", {"columns": {"fertilized": "succ"}}, "Did you mean 'suc'"),
         ("suc,tot\n1,2", {"columns": {"suc": "fertilized"}}, "Our name goes before"),
-        ("suc,tot\n1,2", {"columns": {"fertilized": "suc"}}, "need their total"),
+        ("suc,b\n1,2", {"columns": {"fertilized": "suc"}}, "need their total"),
         ("shear,fraction\n1,0.5", {"where": {"shear": 2}}, "No row has '2'.*values are '1'"),
         ("shear,fraction\n1,0.5", {"units": {"exposure_time": "min"}}, "no column is read as that"),
         ("shear,fraction\n0,1,0.5", {}, "Row 2 has 3 cells"),
@@ -176,7 +166,7 @@ def test_counts_are_preferred_and_may_be_of_unfertilized_eggs(read):
 
 
 def test_errors_of_each_kind_become_standard_errors(read):
-    table = read("percent,error,error_statistic,n\n50,4,SE,4\n50,4,sd,4\n50,0,SE,4\n50,4,SD,NA\n50,4,95% CI,4\n")
+    table = read("percent,error,error_statistic,n\n50,4,SE,4\n50,4,sd,4\n50,0,SE,4\n50,4,SD,NA\n50,4,range,4\n")
     np.testing.assert_allclose(table.rows["fraction_se"], [0.04, 0.02, np.nan, np.nan, np.nan])
     assert "An error of 0 counts as unknown, not as exact, in 1 row (row 4)" in said(table.warnings)
     assert "unknown in 2 rows (rows 5, 6)" in said(table.warnings)

@@ -4,6 +4,7 @@ import csv
 import hashlib
 import io
 import json
+import shlex
 import subprocess
 import sys
 import zipfile
@@ -173,13 +174,16 @@ def check(*arguments):
 
 
 def test_the_check_command(path):
-    path.write_text("suc,total,series\n1,10,[bold]a\x1b[31m\nNA,10,b\n")
-    shown = check(path, "--column", "fertilized=suc")
+    path.write_text("good,total,series\n1,10,[bold]a\x1b[31m\nNA,10,b\n")
+    shown = check(path, "--column", "fertilized=good")
     assert "[bold]a\\x1b[31m" in shown.stdout
     assert "Left out 1 row" in shown.stderr
-    printed = json.loads(check(path, "--column", "fertilized=suc", "--json").stdout)
+    printed = json.loads(check(path, "--column", "fertilized=good", "--json").stdout)
     assert printed["rows"] == [{"row": 2, "fertilized": 1, "total": 10, "series": "[bold]a\x1b[31m"}]
     assert printed["sha256"] == hashlib.sha256(path.read_bytes()).hexdigest()
     refused = check(path, "--json")
     assert (refused.returncode, refused.stdout) == (2, "")
     assert "--column fertilized=NAME" in refused.stderr
+    suggested = shlex.split(refused.stderr.splitlines()[-1].removeprefix("Run: "))
+    assert suggested[:3] == ["torchsperm", "datasets", "check"]
+    assert json.loads(check(*suggested[3:]).stdout) == printed

@@ -1,5 +1,6 @@
 """`torchsperm datasets check`"""
 
+import dataclasses
 import math
 from pathlib import Path
 from typing import Annotated
@@ -24,13 +25,16 @@ def check(
     replicates: table.Replicates = None,
     with_chemotaxis: table.WithChemotaxis = None,
     without_chemotaxis: table.WithoutChemotaxis = None,
+    against: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The measure of sperm to be fitted; gaps in others cost no rows.")
+    ] = None,
     json: options.Json = False,
 ) -> None:
     """Show how a table is read, without fitting it."""
     from torchsperm.tables import read_table
     from torchsperm.tables.units import OUR_UNITS
 
-    read = read_table(file, table.table_options(ctx.params))
+    read = read_table(file, dataclasses.replace(table.table_options(ctx.params), against=against))
     data_kind = "synthetic" if read.synthetic else "user"
     units = {name: OUR_UNITS[name] for name in read.rows.columns if OUR_UNITS.get(name)}
     console.warn(read.warnings)
@@ -39,6 +43,8 @@ def check(
             {
                 "rows": read.rows.to_dict("records"),
                 "units": units,
+                "columns": [{"header": column.header, "role": column.role} for column in read.file_columns],
+                "polyspermic_are_fertilized": read.polyspermic_are_fertilized,
                 "data_kind": data_kind,
                 "sha256": read.sha256,
                 "notes": read.notes,

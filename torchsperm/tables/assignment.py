@@ -1,33 +1,47 @@
 """Decide which of the file's columns is which of ours."""
 
-import re
 from collections.abc import Mapping
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from torchsperm.errors import InputError, unknown_name
-from torchsperm.tables.cells import plain
-from torchsperm.tables.headers import ERRORS, OUR_COLUMNS, UNSCALED, recognize, squeezed, words
+from torchsperm.tables.decimal_mark import given_mark
+from torchsperm.tables.guess_outcome import Candidates, guess_outcome, guess_outcome_details
+from torchsperm.tables.guess_sperm import guess_sperm
+from torchsperm.tables.headers import (
+    ERRORS,
+    FLOWS,
+    INTERVALS,
+    OUR_COLUMNS,
+    SHARES,
+    UNSCALED,
+    recognize,
+    squeezed,
+    words,
+)
 from torchsperm.tables.layout import Layout
-from torchsperm.tables.lookup import column_title, find_column, overview
-from torchsperm.tables.options import TableOptions
-from torchsperm.tables.report import Report, listed, quoted
+from torchsperm.tables.lookup import column_title, find_column
+from torchsperm.tables.missing_roles import missing_roles_error
+from torchsperm.tables.options import SPERM_MEASURES, TableOptions
+from torchsperm.tables.preview import Preview
+from torchsperm.tables.report import Report, quoted
+from torchsperm.tables.unused import report_unused
 
 Value = TypeVar("Value")
 
-_FLOWS = ("shear_rate", "dissipation")
 _COUNTS = ("fertilized", "total", "unfertilized")
-_SHARES = ("fraction", "percent", UNSCALED)
-_ERROR_DETAILS = (*ERRORS, "error_statistic", "n")
+_OUTCOME_PARTS = (*_COUNTS, "polyspermic", *SHARES, *ERRORS, *INTERVALS, "error_statistic", "n")
 _OTHER_SPELLINGS = {"shear": "shear_rate", "fraction_se": "se", "percent_se": "se", "replicates": "n"}
-# An unused header with such a word is pointed out, since leaving it out changes the fit.
-_HINTS = {
-    _FLOWS: r"shear|dissip|turbul|epsilon|\bflow",
-    ("sperm_density", "sperm_per_egg"): "sperm",
-    ("egg_density", "sperm_per_egg"): r"egg.*(?:dens|conc)",
-    ("exposure_time",): r"\btime|exposure|duration",
-    ("chemotaxis",): "chemota",
-    (*ERRORS, "fertilized"): r"\b(?:error|se|sem|sd|stdev)\b",
-}
+
+
+class Assignment(NamedTuple):
+    """Which columns will be read."""
+
+    positions: dict[str, int]
+    """By our name."""
+    guesses: frozenset[str]
+    """The names of those that are left out if they cannot be read."""
+    passed_over: list[int]
+    """The shares that guessed counts replace. They still show the table's decimal mark."""
 
 
 def by_our_name(given: Mapping[str, Value], option: str) -> dict[str, Value]:
@@ -43,8 +57,44 @@ def by_our_name(given: Mapping[str, Value], option: str) -> dict[str, Value]:
     return checked
 
 
-def assign_columns(layout: Layout, options: TableOptions, report: Report) -> dict[str, int]:
-    """The position of each column that will be read, by our name."""
+def assign_columns(layout: Layout, options: TableOptions, report: Report) -> Assignment:
+    """First the user's choices, then the certain headers, then the usual ones for what is still missing."""
+    candidates, chosen = _certain_candidates(layout, options, report)
+    declined = set(by_our_name(options.columns, "--column"))
+    preview = Preview(layout, given_mark(options.decimal))
+
+    def free(taken: list[int]) -> list[int]:
+        return [index for index in range(len(layout.headers)) if index not in taken]
+
+    # A column headed `trials` or `n` is needed only beside an SD, and may be the total.
+    held = [index for ours, indices in candidates.items() if ours != "n" or ours in chosen for index in indices]
+    mentioned = {*by_our_name(options.units, "--unit"), *options.where} & set(SHARES)
+    shares = [index for name in SHARES for index in candidates.get(name, ())]
+    counts = [candidates.get(name) for name in _COUNTS]
+    guess_outcome(preview, candidates, free(held), declined | mentioned, report)
+    passed_over = shares if counts != [candidates.get(name) for name in _COUNTS] else []
+    parts = {ours: candidates[ours][0] for ours in _COUNTS if ours in candidates}
+    has_outcome = _keep_one_outcome(candidates, chosen)
+    assigned = _one_each(candidates, layout.headers)
+    if not has_outcome or (UNSCALED in assigned and preview[assigned[UNSCALED]].is_bare):
+        known = assigned | {ours: index for ours, index in parts.items() if ours != "fertilized" or ours in chosen}
+        has_sperm = any(name in assigned or name in declined for name in SPERM_MEASURES)
+        raise missing_roles_error(preview, known, free(list(known.values())), has_sperm)
+    unused = free(list(assigned.values()))
+    guesses = guess_outcome_details(preview, assigned, unused, declined)
+    guesses |= guess_sperm(preview, assigned, unused, declined, options, report)
+    report_unused(preview, assigned | guesses, declined, report)
+    return Assignment(assigned | guesses, frozenset(guesses), passed_over)
+
+
+def has_certain_outcome(layout: Layout, options: TableOptions) -> bool:
+    """The user's choices and the certain headers are enough to read the table."""
+    candidates, chosen = _certain_candidates(layout, options, Report())
+    return _keep_one_outcome(candidates, chosen) and bool(_one_each(candidates, layout.headers))
+
+
+def _certain_candidates(layout: Layout, options: TableOptions, report: Report) -> tuple[Candidates, dict[str, int]]:
+    """The columns that could be each of ours, and those that the user chose."""
     headers = layout.headers
     wishes = by_our_name(options.columns, "--column")
     chosen = {ours: find_column(headers, str(theirs)) for ours, theirs in wishes.items() if theirs != ""}
@@ -61,7 +111,10 @@ def assign_columns(layout: Layout, options: TableOptions, report: Report) -> dic
         if known and known not in wishes and index not in chosen.values():
             candidates.setdefault(known, []).append(index)
     _keep_one_flow(candidates, chosen, options, headers)
-    _keep_one_outcome(candidates, chosen, headers)
+    return candidates, chosen
+
+
+def _one_each(candidates: Candidates, headers: list[str]) -> dict[str, int]:
     if "series" in candidates:
         candidates["series"] = [min(candidates["series"], key=lambda index: squeezed(headers[index]) != "series")]
     for ours, indices in candidates.items():
@@ -71,9 +124,7 @@ def assign_columns(layout: Layout, options: TableOptions, report: Report) -> dic
             raise InputError(
                 f"Columns {titles} could each be {ours}. Choose one, as in --column {name}={indices[0] + 1}."
             )
-    assigned = {ours: indices[0] for ours, indices in candidates.items()}
-    _report_unused(headers, assigned, wishes, report)
-    return assigned
+    return {ours: indices[0] for ours, indices in candidates.items()}
 
 
 def _complete_digitized(chosen: dict[str, int], x: int, y: int, options: TableOptions, report: Report) -> None:
@@ -90,54 +141,39 @@ def _complete_digitized(chosen: dict[str, int], x: int, y: int, options: TableOp
         raise InputError(f"Digitized points do not name their axes. Say {', and '.join(advice)}.")
 
 
-def _keep_one_flow(
-    candidates: dict[str, list[int]], chosen: dict[str, int], options: TableOptions, headers: list[str]
-) -> None:
-    if not all(flow in candidates for flow in _FLOWS):
+def _keep_one_flow(candidates: Candidates, chosen: dict[str, int], options: TableOptions, headers: list[str]) -> None:
+    if not all(flow in candidates for flow in FLOWS):
         return
-    wanted = [flow for flow in _FLOWS if flow in chosen] or [flow for flow in _FLOWS if flow == options.default_x]
+    wanted = [flow for flow in FLOWS if flow in chosen] or [flow for flow in FLOWS if flow == options.default_x]
     if len(wanted) != 1:
-        choices = " or ".join(f"--column {flow}={quoted(headers[candidates[flow][0]])}" for flow in _FLOWS)
+        choices = " or ".join(f"--column {flow}={quoted(headers[candidates[flow][0]])}" for flow in FLOWS)
         raise InputError(f"The table has both a shear rate and a dissipation. Choose one with {choices}.")
-    del candidates[_FLOWS[1 - _FLOWS.index(wanted[0])]]
+    del candidates[FLOWS[1 - FLOWS.index(wanted[0])]]
 
 
-def _keep_one_outcome(candidates: dict[str, list[int]], chosen: dict[str, int], headers: list[str]) -> None:
-    """The user's choice comes first; then counts, which say the most."""
-    shares = [name for name in _SHARES if name in chosen]
+def _keep_one_outcome(candidates: Candidates, chosen: dict[str, int]) -> bool:
+    """The user's choice comes first; then counts, which say the most. False if there is no whole outcome."""
+    shares = [name for name in SHARES if name in chosen]
     if len(shares) + ("fertilized" in chosen) > 1:
         raise InputError("Give --column for only one of fertilized, fraction and percent.")
     has_total = "total" in candidates or "unfertilized" in candidates
+    keep = []
     if has_total and "fertilized" in candidates and not shares:
         uses_total = "total" in candidates and ("total" in chosen or "unfertilized" not in chosen)
-        keep = ["fertilized", "total" if uses_total else "unfertilized"]
-    elif "fertilized" in chosen:
-        raise InputError(f"Counts of fertilized eggs need their total: add --column total=NAME. {overview(headers)}")
-    else:
+        keep = ["fertilized", "total" if uses_total else "unfertilized", "polyspermic"]
+    elif "fertilized" not in chosen:
         if "fertilized" in candidates:
             candidates.setdefault(UNSCALED, candidates["fertilized"])
-        shares = shares or [name for name in _SHARES if name in candidates]
-        if not shares:
-            raise InputError(
-                "No column says how many eggs were fertilized. Name it with --column fertilized=NAME --column "
-                f"total=NAME, with --column percent=NAME or with --column fraction=NAME. {overview(headers)}"
-            )
-        errors = [name for name in ERRORS if name in chosen] or [name for name in ERRORS if name in candidates]
-        details = {"sd": ["n"], "error": ["error_statistic", "n"]}.get(errors[0], []) if errors else []
-        keep = [shares[0], *errors[:1], *details]
-    for name in {*_COUNTS, *_SHARES, *_ERROR_DETAILS} - set(keep):
+        if shares := shares or [name for name in SHARES if name in candidates]:
+            keep = [shares[0], *_error_columns(candidates, chosen)]
+            if "polyspermic" in chosen:
+                raise InputError("polyspermic is a count, so it needs the counts fertilized and total beside it.")
+    for name in set(_OUTCOME_PARTS) - set(keep):
         candidates.pop(name, None)
+    return bool(keep)
 
 
-def _report_unused(headers: list[str], assigned: dict[str, int], wishes: Mapping[str, str], report: Report) -> None:
-    unused = [header for index, header in enumerate(headers) if header and index not in assigned.values()]
-    if unused:
-        report.notes.append(f"Columns not used: {listed(map(quoted, unused), 40)}.")
-    for ours, hint in _HINTS.items():
-        alike = [header for header in unused if re.search(hint, " ".join(words(plain(header))))]
-        if alike and not any(name in assigned or name in wishes for name in ours):
-            names = " or ".join(name for name in ours if name != "fertilized")
-            report.warnings.append(
-                f"Column {quoted(alike[0])} was not used. If it holds {names}, say so with --column; "
-                f"--column {ours[0]}= confirms that there is none."
-            )
+def _error_columns(candidates: Candidates, chosen: dict[str, int]) -> list[str]:
+    errors = [name for name in (*ERRORS, *INTERVALS) if name in chosen] or [n for n in ERRORS if n in candidates]
+    details = {"sd": ["n"], "error": ["error_statistic", "n"], "ci_low": ["ci_high"]}
+    return [errors[0], *details.get(errors[0], [])] if errors else []

@@ -21,9 +21,14 @@ Cell = str | Number
 
 MARKS = (".", ",")
 _LONGEST_NUMBER = 80
-_MISSING = {
-    "", "na", "n/a", "n.a.", "nan", "nd", "n.d.", "null", "none", "missing", "-", "--", "—", ".", "?", "<na>",
+_BLANK = {
+    "", "na", "n/a", "n.a.", "nan", "null", "<na>",
     "#n/a", "#nv", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!",
+}  # fmt: skip
+# Missing where a number is expected; elsewhere they may be names.
+_MISSING = _BLANK | {
+    "nd", "n.d.", "n/d", "nr", "n.r.", "n/r", "none", "missing", "-", "--", "—", ".", "?",
+    "no data", "not reported", "not recorded", "not determined", "not measured", "not available",
 }  # fmt: skip
 _SUPERSCRIPTS = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 _LOOK_ALIKES = str.maketrans({"−": "-", "–": "-", "’": "'", "⋅": "·", "\u200b": None, "\ufeff": None, "\0": None})
@@ -60,8 +65,13 @@ def plain(cell: Cell) -> str:
 
 
 def is_missing(cell: Cell) -> bool:
-    """Empty, NA or a spreadsheet's error."""
+    """Blank, or a word or sign that stands for a number that is not known."""
     return isinstance(cell, str) and plain(cell).casefold() in _MISSING
+
+
+def is_blank(cell: Cell) -> bool:
+    """Empty, NA or a spreadsheet's error."""
+    return isinstance(cell, str) and plain(cell).casefold() in _BLANK
 
 
 @functools.lru_cache(maxsize=65536)

@@ -1,6 +1,8 @@
 """One column of the selected rows, read as numbers, switches or text."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +10,7 @@ from numpy.typing import NDArray
 
 from torchsperm.errors import InputError
 from torchsperm.tables.cells import Cell, Number, is_missing, number, plain, readings
-from torchsperm.tables.report import quoted
+from torchsperm.tables.report import Report, quoted
 
 Floats = NDArray[np.float64]
 
@@ -26,7 +28,10 @@ def truth(cell: Cell) -> bool | None:
 
 @dataclass(frozen=True)
 class Column:
-    """Cells with what is needed to read them and to point at one. `unit` is the one from --unit."""
+    """Cells with what is needed to read them and to point at one. `unit` is the one from --unit.
+
+    A column that `is_guess` was chosen by a header that is not certain, and is left out if it cannot be read.
+    """
 
     ours: str
     header: str
@@ -36,6 +41,7 @@ class Column:
     unit: str | None
     mark: str | None
     mark_is_given: bool
+    is_guess: bool = False
 
     def error(self, position: int, cause: str) -> InputError:
         """The error for one cell. `cause` continues the sentence that the cell's text begins."""
@@ -91,6 +97,19 @@ class Column:
         if not math.isfinite(found.value):
             raise self.error(position, "is not a finite number.")
         return found
+
+
+@contextmanager
+def optional_if_guessed(column: Column, report: Report) -> Iterator[None]:
+    """Turn a refusal into a warning if the column is only a guess, and take back what was said about it."""
+    notes, warnings = len(report.notes), len(report.warnings)
+    try:
+        yield
+    except InputError as error:
+        if not column.is_guess:
+            raise
+        del report.notes[notes:], report.warnings[warnings:]
+        report.warnings.append(f"Column {column.title} looks like {column.ours}, but was not used. {error}")
 
 
 def _advice(text: str) -> str:

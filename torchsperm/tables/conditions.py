@@ -10,13 +10,13 @@ from torchsperm.tables.cells import plain
 from torchsperm.tables.column import Column, Floats, truth
 from torchsperm.tables.headers import split_unit, words
 from torchsperm.tables.options import TableOptions
+from torchsperm.tables.quantities import LOG10
 from torchsperm.tables.report import Report, listed, quoted
 from torchsperm.tables.units import OUR_UNITS, SEA_WATER_DENSITY, is_per_volume, unit_factor
+from torchsperm.tables.usual_headers import names_a_volume, usual_meaning
 
 # A click on a linear axis lands within this fraction of the axis' length from the true point.
 _JITTER = 0.02
-_MUST_BE_POSITIVE = ("egg_density", "exposure_time")
-_LOG10 = re.compile(r"log ?10 ?", re.IGNORECASE)
 
 
 def read_quantity(column: Column, digitized: bool, report: Report) -> Floats:
@@ -27,7 +27,7 @@ def read_quantity(column: Column, digitized: bool, report: Report) -> Floats:
     shown = ours if unit in ("", plain(ours)) else unit
     report.notes.append(f"{column.ours} is column {column.title}" + (f", in {shown}." if shown else "."))
     with np.errstate(over="ignore"):
-        if logarithmic := _LOG10.match(unit):
+        if logarithmic := LOG10.match(unit):
             values, unit = 10.0**values, unit[logarithmic.end() :]
         elif column.unit is None and any(re.match(r"log|ln$", word) for word in words(column.header)):
             raise InputError(
@@ -35,15 +35,27 @@ def read_quantity(column: Column, digitized: bool, report: Report) -> Floats:
                 f"or --unit {column.ours}={ours} if not."
             )
         values = values * _factors(column, unit, cell_units, report)
+    _report_doubtful_unit(column, [unit, *map(str, set(cell_units))], report)
     column.refuse(np.isinf(values), "is too large.")
     if digitized and (values > 0).any():
         jittered = (values < 0) & (values >= -_JITTER * np.nanmax(values))
         report.warn_rows(column.lines[jittered], f"Set {column.ours} to 0 in {{rows}} digitized slightly below it.")
         values[jittered] = 0.0
     column.refuse(values < 0, f"is negative, which {column.ours} cannot be.")
-    if column.ours in _MUST_BE_POSITIVE:
+    if column.ours == "egg_density":
         column.refuse(values == 0, f"is zero, which {column.ours} cannot be.")
     return np.array([float(f"{value:.15g}") for value in values])  # so that 0.1 min equals 6 s
+
+
+def _report_doubtful_unit(column: Column, units: list[str], report: Report) -> None:
+    if any(re.search(r"\bmil\b", unit, re.IGNORECASE) for unit in units):
+        report.notes.append(f"In column {column.title}, mil is read as a million.")
+    is_number = column.ours == "sperm_density" and usual_meaning(column.header) == "sperm_count"
+    if is_number and not any(map(names_a_volume, units)):
+        report.warnings.append(
+            f"Column {column.title} is read as sperm per ml, but its header says a number of sperm. If it has no "
+            f"volume, say --column sperm_count={column.title}; --unit sperm_density=1/ml confirms a density."
+        )
 
 
 def _factors(column: Column, unit: str, cell_units: np.ndarray, report: Report) -> Floats:

@@ -8,7 +8,7 @@ from torchsperm.tables.units import scale_of
 # An outcome whose header does not say whether it is a percentage or a fraction.
 UNSCALED = "fertilization"
 
-_AMOUNT = "(?:density|dens|concentration|conc)"
+AMOUNT = "(?:density|dens|concentration|conc)"
 _COUNT = "(?:n|no|num|number|count)(?:of)?"
 _OUTCOME = "(?:eggs?)?(?:fert|fertili[sz]ed|fertili[sz]ation)(?:eggs|rate|success)?"
 _SE = "(?:se|sem|stderr|stderror|standarderror)"
@@ -17,8 +17,8 @@ _SD = "(?:sd|std|stdev|stddev|standarddeviation)"
 _NAMES = {
     "shear_rate": "shear(?:rate)?(?:α|alpha)?|α|alpha",
     "dissipation": "(?:turbulent)?(?:energy)?dissipation(?:rate)?(?:ε|epsilon)?|ε|epsilon",
-    "sperm_density": f"sperm{_AMOUNT}",
-    "egg_density": f"eggs?{_AMOUNT}",
+    "sperm_density": f"sperm{AMOUNT}",
+    "egg_density": f"eggs?{AMOUNT}",
     "sperm_per_egg": "spermperegg|sperm(?:to)?egg(?:ratio)?",
     "exposure_time": "exposure(?:time)?|contacttime|tmax",
     "chemotaxis": "chemotaxis|chemotactic",
@@ -33,8 +33,12 @@ _NAMES = {
     "series": "series|label|dataset|treatment|group",
     "data_kind": "datakind",
 }
-OUR_COLUMNS = (*_NAMES, "fraction", "percent")
 ERRORS = ("se", "sd", "error")
+INTERVALS = ("ci", "ci_low", "ci_high")
+FLOWS = ("shear_rate", "dissipation")
+SHARES = ("fraction", "percent", UNSCALED)
+TEXT_COLUMNS = ("series", "data_kind", "error_statistic", "chemotaxis")
+OUR_COLUMNS = (*_NAMES, "fraction", "percent", "polyspermic", "sperm_count", *INTERVALS)
 
 # These words alone may be an identifier, a count or a clock time; with a unit they are clear.
 _CLEAR_WITH_A_UNIT = {"sperm": "sperm_density", "egg": "egg_density", "eggs": "egg_density", "time": "exposure_time"}
@@ -58,12 +62,17 @@ _SUFFIXES = {
 _BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
 _SCALE_WORDS = {"percent", "percentage", "pct", "perc", "fraction", "frac", "proportion", "prop", "probability"}
 _FILLER_WORDS = {"mean", "average", "avg", "ave", "of", "in"}
-_LONGEST_HEADER = 120
+LONGEST_HEADER = 120
 
 
 def words(text: str) -> list[str]:
     """The runs of letters and digits, in lower case."""
     return re.findall(r"[^\W_]+", plain(text).casefold())
+
+
+def spaced(text: str) -> str:
+    """The words with single spaces between them, those of CamelCase too."""
+    return " ".join(words(re.sub(r"(?<=[a-z])(?=[A-Z][a-z]|ID)", " ", text)))
 
 
 def squeezed(text: str) -> str:
@@ -86,7 +95,7 @@ def split_unit(header: str, column: str) -> tuple[str, str]:
 
 def recognize(header: str) -> str | None:
     """Our name for the column with this header, `UNSCALED`, or None."""
-    if len(header) > _LONGEST_HEADER:
+    if len(header) > LONGEST_HEADER:
         return None
     scale = scale_of(header)
     whole, outside = (

@@ -9,8 +9,9 @@ from torchsperm.tables.cells import Cell, is_missing, label, plain, readings
 from torchsperm.tables.digitized import is_xy_row, stack_series
 from torchsperm.tables.grid import Grid, Row
 from torchsperm.tables.headers import recognize, squeezed
-from torchsperm.tables.report import Report
+from torchsperm.tables.report import Report, listed
 from torchsperm.tables.units import is_unit
+from torchsperm.tables.usual_headers import usual_meaning
 
 _ROWS_SEARCHED = 100
 _SUMMARY = re.compile(r"(?:grand )?(?:totals?|sum|mean|average|median|sd|se|sem):?", re.IGNORECASE)
@@ -18,12 +19,13 @@ _SUMMARY = re.compile(r"(?:grand )?(?:totals?|sum|mean|average|median|sd|se|sem)
 
 @dataclass
 class Layout:
-    """Named columns over rows of data. `titles` is the text above them."""
+    """Named columns over rows of data. `titles` is the text above them, and `upper` the row next above the header."""
 
     headers: list[str]
     rows: list[Row]
     titles: Sequence[str] = ()
     digitized: bool = False
+    upper: Row | None = None
 
 
 def find_layout(grid: Grid, user_names: Iterable[str]) -> Layout:
@@ -47,14 +49,15 @@ def find_layout(grid: Grid, user_names: Iterable[str]) -> Layout:
 
     grid.report.notes.append(f"The header is row {first.line}.")
     headers = [label(cell) for cell in first.cells]
-    if above and above[-1].line == first.line - 1 and len(above[-1].filled()) > 1:
+    upper = above[-1] if above and above[-1].line == first.line - 1 else None
+    if upper and len(upper.filled()) > 1:
         # A name merged over two header rows is stored in the upper one.
-        headers = [header or label(above[-1].at(index)) for index, header in enumerate(headers)]
+        headers = [header or label(upper.at(index)) for index, header in enumerate(headers)]
     if below and _is_units_row(below[0]):
         units = below.pop(0)
         grid.report.notes.append(f"The units are in row {units.line}.")
         headers = [_with_unit(header, units.at(index)) for index, header in enumerate(headers)]
-    return Layout(headers, _without_remarks(below, first, grid.report), titles)
+    return Layout(headers, _without_remarks(below, first, grid.report), titles, upper=upper)
 
 
 def _count_numbers(row: Row) -> int:
@@ -117,20 +120,34 @@ def _with_unit(header: str, unit: Cell) -> str:
 def _without_remarks(rows: list[Row], header: Row, report: Report) -> list[Row]:
     """Drop footnotes, repeated headers and closing rows of totals, which would count every egg twice."""
     names = [squeezed(label(cell)) for cell in header.filled()]
-    data, remarks = [], []
+    known = {index: squeezed(label(cell)) for index, cell in enumerate(header.cells) if _is_name(cell)}
+    data, remarks, repeats = [], [], []
     for row in rows:
-        if _count_numbers(row) or any(map(is_missing, row.filled())):
+        if _repeats_header(row, known):
+            repeats.append(row.line)
+        elif _count_numbers(row) or any(map(is_missing, row.filled())):
             data.append(row)
         elif _known_names(row, set()) > 1 and [squeezed(label(cell)) for cell in row.filled()] != names:
             raise InputError(f"Row {row.line} starts a second table with other columns. Keep one table in a file.")
         else:
             remarks.append(row.line)
+    if repeats:
+        report.notes.append(f"The header is repeated in row {listed(repeats)}.")
     report.warn_rows(remarks, "Left out {rows} of text without numbers.")
     summaries = []
     while data and _is_summary(data[-1]) and not _is_summary(data[0]):
         summaries.append(data.pop().line)
     report.warn_rows(summaries, "Left out {rows} of totals or averages below the data.")
     return data
+
+
+def _is_name(cell: Cell) -> bool:
+    return bool(recognize(label(cell)) or usual_meaning(label(cell)))
+
+
+def _repeats_header(row: Row, known: dict[int, str]) -> bool:
+    """The `known` names stand in their places again, whatever is written beside them."""
+    return len(known) > 1 and all(squeezed(label(row.at(index))) == name for index, name in known.items())
 
 
 def _is_summary(row: Row) -> bool:

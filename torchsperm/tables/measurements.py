@@ -1,33 +1,49 @@
 """Put the columns together, and leave out the rows that lack a value."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from torchsperm.errors import InputError
 from torchsperm.tables.cells import label
-from torchsperm.tables.column import Column, Floats
+from torchsperm.tables.column import Column, Floats, optional_if_guessed
 from torchsperm.tables.conditions import chemotaxis_of_series, read_quantity
-from torchsperm.tables.headers import UNSCALED
+from torchsperm.tables.gaps import complete_rows, drop_sparse_sperm_columns, settle_control_times
+from torchsperm.tables.headers import INTERVALS
 from torchsperm.tables.options import TableOptions
 from torchsperm.tables.outcomes import read_counts, read_fractions
+from torchsperm.tables.polyspermy import add_polyspermic
 from torchsperm.tables.report import Report, listed, quoted
 from torchsperm.tables.units import OUR_UNITS
 
 _ORDER = (
-    "row", "shear_rate", "dissipation", "fertilized", "total", "fraction", "fraction_se", "chemotaxis",
-    "sperm_density", "egg_density", "sperm_per_egg", "exposure_time", "series",
+    "row", "shear_rate", "dissipation", "fertilized", "total", "polyspermic", "fraction", "fraction_se", "chemotaxis",
+    "sperm_density", "egg_density", "sperm_per_egg", "sperm_count", "exposure_time", "series",
 )  # fmt: skip
-_OPTIONAL = ("chemotaxis", "sperm_density", "egg_density", "sperm_per_egg", "exposure_time")
-_TYPES = {"fertilized": "int64", "total": "int64", "chemotaxis": "bool"}
+_TYPES = {"fertilized": "int64", "total": "int64", "polyspermic": "int64", "chemotaxis": "bool"}
+
+
+class Measurements(NamedTuple):
+    """The `rows` of a `Table`, which of the columns' cells they `kept`, and the columns that were `left_out`."""
+
+    rows: pd.DataFrame
+    kept: np.ndarray
+    left_out: set[str]
+    polyspermic_are_fertilized: bool
 
 
 def read_measurements(
     columns: Mapping[str, Column], options: TableOptions, digitized: bool, report: Report
-) -> pd.DataFrame:
-    """The `rows` of a `Table`."""
-    values = {name: read_quantity(columns[name], digitized, report) for name in OUR_UNITS if name in columns}
+) -> Measurements:
+    """Read and check the columns."""
+    values = {}
+    for name in [name for name in OUR_UNITS if name in columns]:
+        with optional_if_guessed(columns[name], report):
+            values[name] = read_quantity(columns[name], digitized, report)
+    if "exposure_time" in values:
+        settle_control_times(values, columns["exposure_time"], report)
     if "fertilized" in columns:
         values |= read_counts(columns, report)
     else:
@@ -44,12 +60,20 @@ def read_measurements(
         )
 
     lines = next(iter(columns.values())).lines
-    complete = _complete_rows(values, columns, lines, report)
+    drop_sparse_sperm_columns(values, columns, options.against, report)
+    complete = complete_rows(values, columns, lines, report)
+    are_fertilized = False
+    if "polyspermic" in columns:
+        with optional_if_guessed(columns["polyspermic"], report):
+            are_fertilized = add_polyspermic(values, columns, complete, report)
+    left_out = {*OUR_UNITS, "polyspermic", "chemotaxis"} - set(values)
+    left_out |= set() if "fraction_se" in values else set(INTERVALS)
     rows = pd.DataFrame({"row": lines, **values, **({"series": series} if series else {})})[complete]
     if "sperm_per_egg" not in rows and "sperm_density" in rows and "egg_density" in rows:
         rows = rows.assign(sperm_per_egg=rows["sperm_density"] / rows["egg_density"])
     rows = rows.astype({name: kind for name, kind in _TYPES.items() if name in rows})
-    return rows[[name for name in _ORDER if name in rows]].reset_index(drop=True)
+    rows = rows[[name for name in _ORDER if name in rows]].reset_index(drop=True)
+    return Measurements(rows, complete, left_out, are_fertilized)
 
 
 def _read_chemotaxis(
@@ -67,31 +91,3 @@ def _read_chemotaxis(
     if series is None and named:
         raise InputError("The table has no series to name. Say which column labels them with --column series=NAME.")
     return chemotaxis_of_series(series, options, report) if series else None
-
-
-def _complete_rows(
-    values: dict[str, Floats], columns: Mapping[str, Column], lines: np.ndarray, report: Report
-) -> np.ndarray:
-    """Which rows have every value. An optional column that has none is removed from `values` instead."""
-    stand_ins = {"fraction": ("percent", UNSCALED), "total": ("unfertilized",)}
-    complete = np.ones(len(lines), dtype=bool)
-    for name in [name for name in values if name != "fraction_se"]:
-        missing = np.isnan(values[name])
-        if not missing.any():
-            continue
-        title = next(columns[key].title for key in (name, *stand_ins.get(name, ())) if key in columns)
-        if missing.all():
-            if name not in _OPTIONAL:
-                raise InputError(f"Column {title} has no values.")
-            report.warnings.append(f"Column {title} has no values, so it was not used.")
-            del values[name]
-            continue
-        hint = f" To keep such rows and do without the column, say --column {name}=" if name in _OPTIONAL else ""
-        report.warn_rows(lines[missing & complete], f"Left out {{rows}} with no value in column {title}.{hint}")
-        complete &= ~missing
-    if "total" in values:
-        report.warn_rows(lines[complete & (values["total"] == 0)], "Left out {rows} with a total of 0 eggs.")
-        complete &= values["total"] != 0
-    if not complete.any():
-        raise InputError("No row has all the values that are needed.")
-    return complete

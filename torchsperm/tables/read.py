@@ -1,7 +1,9 @@
 """From a file or a DataFrame to a checked table."""
 
 import hashlib
+import itertools
 import re
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import numpy as np
@@ -9,14 +11,18 @@ import pandas as pd
 
 from torchsperm.errors import InputError
 from torchsperm.io.decoding import read_bytes
-from torchsperm.tables.assignment import assign_columns, by_our_name, column_title
+from torchsperm.tables.assignment import assign_columns, by_our_name, has_certain_outcome
+from torchsperm.tables.blocks import stack_blocks
 from torchsperm.tables.column import Column
 from torchsperm.tables.decimal_mark import find_mark, given_mark
 from torchsperm.tables.delimited import read_delimited
+from torchsperm.tables.file_columns import file_columns
 from torchsperm.tables.frame import frame_layout
 from torchsperm.tables.grid import Grid
+from torchsperm.tables.headers import TEXT_COLUMNS
 from torchsperm.tables.layout import Layout, find_layout
 from torchsperm.tables.limits import ADVICE, MAX_FILE_BYTES
+from torchsperm.tables.lookup import column_title
 from torchsperm.tables.measurements import read_measurements
 from torchsperm.tables.options import TableOptions
 from torchsperm.tables.report import Report, listed, quoted
@@ -24,7 +30,6 @@ from torchsperm.tables.selection import select_rows
 from torchsperm.tables.table import Table
 from torchsperm.tables.workbook import is_workbook, read_workbook
 
-_TEXT_COLUMNS = ("series", "data_kind", "error_statistic", "chemotaxis")
 # Real experiments are run in synthetic sea water.
 _SYNTHETIC = re.compile(r"(?<!not )(?<!non-)\bsynthetic\b(?![ -]?(?:sea|salt|ocean|water))", re.IGNORECASE)
 
@@ -52,7 +57,7 @@ def read_table(source: str | Path | pd.DataFrame, options: TableOptions | None =
     except InputError as error:
         # A guessed encoding or a skipped row may be the real cause.
         context = "".join(f"\nNote: {warning}" for warning in grid.report.warnings)
-        raise InputError(f"{source}: {error}{context}") from error
+        raise InputError(f"{source}: {error}{context}", options=error.options) from error
 
 
 def _mentioned_headers(options: TableOptions) -> list[str]:
@@ -62,19 +67,23 @@ def _mentioned_headers(options: TableOptions) -> list[str]:
 def _only_table(sheets: list[Grid], options: TableOptions) -> Grid:
     """The one sheet that holds measurements."""
 
-    def has_measurements(sheet: Grid) -> bool:
+    def passes(sheet: Grid, test: Callable[[Layout], object]) -> bool:
         try:
-            assign_columns(find_layout(Grid(sheet.rows), _mentioned_headers(options)), options, Report())
+            return bool(test(find_layout(Grid(sheet.rows), _mentioned_headers(options))))
         except InputError:
             return False
-        return True
 
     filled = [sheet for sheet in sheets if sheet.rows]
     if not filled:
         raise InputError("The table is empty.")
     if len(filled) == 1:
         return filled[0]
-    usable = [sheet for sheet in filled if has_measurements(sheet)]
+    usable = [sheet for sheet in filled if passes(sheet, lambda layout: has_certain_outcome(layout, options))]
+    usable = usable or [
+        sheet
+        for sheet in filled
+        if passes(sheet, lambda layout: assign_columns(stack_blocks(layout, options, Report()), options, Report()))
+    ]
     if len(usable) != 1:
         raise InputError(f"Choose a sheet with --sheet: {listed((quoted(sheet.sheet) for sheet in filled), 30)}.")
     others = listed(quoted(sheet.sheet) for sheet in filled if sheet is not usable[0])
@@ -83,19 +92,25 @@ def _only_table(sheets: list[Grid], options: TableOptions) -> Grid:
 
 
 def _interpret(layout: Layout, options: TableOptions, report: Report, content: bytes, point_is_usual: bool) -> Table:
-    assigned = assign_columns(layout, options, report)
+    layout = stack_blocks(layout, options, report)
+    assigned, guesses, passed_over = assign_columns(layout, options, report)
     if not layout.rows:
         raise InputError("The table has a header but no rows of data.")
     units = by_our_name(options.units, "--unit")
     if unused := [name for name in units if name not in assigned]:
         raise InputError(f"--unit names {unused[0]}, but no column is read as that.")
 
-    numeric = [index for name, index in assigned.items() if name not in _TEXT_COLUMNS]
-    mark = given_mark(options.decimal)
-    mark = mark or find_mark((row.at(index) for row in layout.rows for index in numeric), point_is_usual)
-    if mark == ",":
+    def mark_of(names: Iterable[str]) -> str | None:
+        numeric = [assigned[name] for name in names if name not in TEXT_COLUMNS] + passed_over
+        cells = (row.at(index) for row in layout.rows for index in numeric)
+        return given_mark(options.decimal) or find_mark(cells, point_is_usual)
+
+    # A guessed column has no say in how the certain ones are read.
+    mark = mark_of(set(assigned) - guesses)
+    guess_mark = mark_of(assigned) if guesses else mark
+    if "," in (mark, guess_mark):
         report.notes.append("The decimal mark is a comma.")
-    rows = select_rows(layout, assigned, options, mark, report)
+    rows = select_rows(layout, assigned, options, mark or guess_mark, report)
     lines = np.array([row.line for row in rows])
     columns = {
         name: Column(
@@ -105,15 +120,19 @@ def _interpret(layout: Layout, options: TableOptions, report: Report, content: b
             lines=lines,
             cells=[row.at(index) for row in rows],
             unit=units.get(name),
-            mark=mark,
+            mark=guess_mark if name in guesses else mark,
             mark_is_given=options.decimal is not None,
+            is_guess=name in guesses,
         )
         for name, index in assigned.items()
     }
-    measurements = read_measurements(columns, options, layout.digitized, report)
+    measurements, kept, left_out, are_fertilized = read_measurements(columns, options, layout.digitized, report)
     if "shear_rate" not in measurements and "dissipation" not in measurements:
         report.notes.append("No column gives a shear rate or a dissipation, so the water is taken as still.")
     kinds = set(columns["data_kind"].cells) if "data_kind" in columns else set()
     synthetic = any(_SYNTHETIC.search(str(text).replace("_", " ")) for text in (*layout.titles, *kinds))
     digest = hashlib.sha256(content).hexdigest()
-    return Table(measurements, tuple(report.notes), tuple(report.warnings), synthetic, digest)
+    used = {name: index for name, index in assigned.items() if name not in left_out}
+    rows = list(itertools.compress(rows, kept))
+    in_file = file_columns(layout.headers, rows, measurements, used, units, mark or guess_mark, bool(options.decimal))
+    return Table(measurements, tuple(report.notes), tuple(report.warnings), synthetic, digest, in_file, are_fertilized)

@@ -14,10 +14,13 @@ OUR_UNITS = {
     "sperm_density": PARAMETERS["sperm_density"].unit,
     "egg_density": PARAMETERS["egg_density"].unit,
     "sperm_per_egg": "",
+    "sperm_count": "",
     "exposure_time": PARAMETERS["exposure_time"].unit,
 }
 
-_MULTIPLE = re.compile(r"[x×*]? ?(?:(?:10\^|1e)(?P<power>[-+]?\d{1,2})|(?P<million>millions?))[ *·]*")
+_MULTIPLE = re.compile(
+    r"[x×*]? ?(?:(?:10\^|1e)(?P<power>[-+]?\d{1,2})|(?P<word>millions?|(?:mill?|mio|mln)\b\.?|thousands?))[ *·]*"
+)
 _COUNTED = re.compile(r"\b(?:sperms?|spermatozoa|cells?|eggs?|oocytes?|number|no|n|ratio)\b\.?|#")
 _PER_VOLUME = re.compile(r"/ ?m\^?3$| m\^?-3$")
 _PERCENT = re.compile(r"%|per ?cent|(?<![a-z])(?:pct|perc)(?![a-z])", re.IGNORECASE)
@@ -35,16 +38,19 @@ def unit_factor(quantity: str, unit: str) -> float | None:
     # Case is dropped because headers come in capitals, and nobody means megalitres by ML.
     text = plain(unit).casefold()
     multiple = 1.0
-    if match := _MULTIPLE.match(text):
-        multiple, text = 1e6 if match["million"] else 10.0 ** int(match["power"]), text[match.end() :]
+    match = _MULTIPLE.match(text)
+    # Only things that are counted come in millions; elsewhere "mil" is a slip or an angle.
+    if match and (not match["word"] or quantity.startswith(("sperm", "egg")) or match["word"].startswith("million")):
+        power = int(match["power"] or (3 if match["word"].startswith("thousand") else 6))
+        multiple, text = 10.0**power, text[match.end() :]
     text = re.sub(r"\bper\b", "/", _COUNTED.sub("", text)).strip()
     text = re.sub(r"(?<=[a-z\d])\.(?=[a-zμ])", " ", text).rstrip(".")
     if text in ("", "-", plain(OUR_UNITS[quantity])):
         return multiple
     if quantity == "sperm_per_egg":
         return multiple if text in ("/", ":") else None
-    if re.search(r"rp[ms]|rev|rad|deg", text):
-        return None  # pint would turn a stirrer's speed into 1/s
+    if quantity == "sperm_count":
+        return None
     if is_per_volume(quantity, text):
         multiple, text = multiple / SEA_WATER_DENSITY, _PER_VOLUME.sub("/kg", text)
     try:
