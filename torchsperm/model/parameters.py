@@ -99,7 +99,7 @@ def _parse_text(name: str, text: str, unit: str) -> float:
         quantity = _unit_registry().Quantity(float(match[1]), "1" + given if given.startswith("/") else given)
         converted = quantity.to(unit or "dimensionless").magnitude
         is_meant = all(_is_measure(factor, unit) for factor, _ in quantity.unit_items())
-    except (pint.PintError, KeyError, ValueError, ArithmeticError):
+    except (pint.PintError, KeyError, ValueError, ArithmeticError, AssertionError):  # pint asserts on dB/s
         is_meant = False
     if not is_meant:
         expected = f"a unit like {unit}" if unit else "no unit"

@@ -69,10 +69,11 @@ def assign_columns(layout: Layout, options: TableOptions, report: Report) -> Ass
     # A column headed `trials` or `n` is needed only beside an SD, and may be the total.
     held = [index for ours, indices in candidates.items() if ours != "n" or ours in chosen for index in indices]
     mentioned = {*by_our_name(options.units, "--unit"), *options.where} & set(SHARES)
-    shares = [index for name in SHARES for index in candidates.get(name, ())]
-    counts = [candidates.get(name) for name in _COUNTS]
+    certain = dict(candidates)
     guess_outcome(preview, candidates, free(held), declined | mentioned, report)
-    passed_over = shares if counts != [candidates.get(name) for name in _COUNTS] else []
+    passed_over = [index for name in SHARES for index in certain.get(name, ())] if candidates != certain else []
+    is_guesswork = candidates != certain and not certain.keys() & {"fraction", "percent"}
+    is_guesswork = is_guesswork and all(preview[index].is_bare for index in passed_over)
     parts = {ours: candidates[ours][0] for ours in _COUNTS if ours in candidates}
     has_outcome = _keep_one_outcome(candidates, chosen)
     assigned = _one_each(candidates, layout.headers)
@@ -82,7 +83,11 @@ def assign_columns(layout: Layout, options: TableOptions, report: Report) -> Ass
         raise missing_roles_error(preview, known, free(list(known.values())), has_sperm)
     unused = free(list(assigned.values()))
     guesses = guess_outcome_details(preview, assigned, unused, declined)
-    guesses |= guess_sperm(preview, assigned, unused, declined, options, report)
+    sperm = guess_sperm(preview, assigned, unused, declined, options, report)
+    if is_guesswork and not any(name in assigned for name in SPERM_MEASURES):
+        assigned |= sperm  # there is no certain reading to fall back on, so a bad cell is refused
+    else:
+        guesses |= sperm
     report_unused(preview, assigned | guesses, declined, report)
     return Assignment(assigned | guesses, frozenset(guesses), passed_over)
 

@@ -57,7 +57,7 @@ def guess_outcome(
     if counts is not None:
         candidates |= {"fertilized": [counts.fertilized], counts.role: [counts.other]}
         candidates.pop("unfertilized" if counts.role == "total" else "total", None)
-    elif share is None:
+    elif share is None and not any(preview[index].units for index in candidates.get("fertilized", ())):
         candidates |= _only_share(preview, free, said)
 
 
@@ -92,10 +92,10 @@ def _possible_counts(
     if not successes:
         return [], []
     kinds = [("total", "total"), ("unfertilized", "unfertilized"), ("total", VAGUE_TOTAL)]
-    if "unfertilized" in said:
-        kinds = kinds[1:2] if "unfertilized" in candidates else kinds
+    given = [role for role in ("total", "unfertilized") if role in said and role in candidates]
+    kinds = [(role, role) for role in given] or kinds
     named = [counts for role, meaning in kinds for counts in pairs(role, columns(role, meaning))]
-    rest = [] if "total" in said else [index for index in free if preview[index].is_counts]
+    rest = [] if given or "total" in said else [index for index in free if preview[index].is_counts]
     return named, pairs("total", rest)
 
 

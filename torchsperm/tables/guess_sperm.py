@@ -43,7 +43,7 @@ def guess_sperm(
         return {}
     numeric = [index for index in free if preview[index].is_numeric]
     open_names = [name for name in SPERM_MEASURES if name not in assigned and name not in declined]
-    guessed = {}
+    guessed: dict[str, int] = {}
     for name in open_names:
         found = usual_columns(preview, numeric, name)
         if len(found) == 1 and (name == options.against or not (known or guessed)):

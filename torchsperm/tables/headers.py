@@ -80,11 +80,12 @@ def squeezed(text: str) -> str:
     return "".join(words(text.replace("%", " percent ")))
 
 
-def split_unit(header: str, column: str) -> tuple[str, str]:
+def split_unit(header: str, column: str, camel_case: bool = True) -> tuple[str, str]:
     """The header's squeezed name, and the unit that it gives if it is our `column`."""
     text = plain(header)
     bracketed = [part.strip() for part in _BRACKETS.findall(text)]
-    name = words(_BRACKETS.sub(" ", text))
+    outside = _BRACKETS.sub(" ", text)
+    name = words(spaced(outside) if camel_case else outside)
     if not name:  # chemists write [sperm] for a concentration
         return "".join(words(" ".join(bracketed[:1]))), " ".join(bracketed[1:])
     for start in range(1, len(name)):
@@ -109,7 +110,7 @@ def recognize(header: str) -> str | None:
     if scale and re.fullmatch(f"(?:{_OUTCOME})?", outside):
         return "percent" if scale == 100 else "fraction"
     for column, pattern in _NAMES.items():
-        name, unit = split_unit(header, column)
+        name, unit = split_unit(header, column, camel_case=False)
         if not scale and (re.fullmatch(pattern, name) or (unit and _CLEAR_WITH_A_UNIT.get(name) == column)):
             return column
     return UNSCALED if re.fullmatch(f"p?{_OUTCOME}", outside) else None

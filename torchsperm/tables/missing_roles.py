@@ -8,7 +8,7 @@ import numpy as np
 
 from torchsperm.errors import InputError
 from torchsperm.tables.guess_sperm import likely_sperm
-from torchsperm.tables.headers import UNSCALED, spaced
+from torchsperm.tables.headers import UNSCALED, recognize, spaced
 from torchsperm.tables.lookup import column_option, column_title, overview
 from torchsperm.tables.preview import Preview
 from torchsperm.tables.report import listed
@@ -68,8 +68,10 @@ def _likely_outcome(preview: Preview, assigned: Mapping[str, int], free: list[in
     if UNSCALED in assigned:
         index = assigned[UNSCALED]
         counts = _likely_counts(preview, {**assigned, "fertilized": index}, free)
-        if preview[index].is_counts and counts["total"] and _hint(preview, "total", counts["total"][0]) > 0:
-            return counts
+        has_total = bool(counts["total"]) and _hint(preview, "total", counts["total"][0]) > 0
+        # Whole numbers under `fertilized` are counts more often than percentages, even if their total is lost.
+        if preview[index].is_counts and (has_total or recognize(preview.headers[index]) == "fertilized"):
+            return {"fertilized": [index], "total": counts["total"]}
         scale = _scale_by_values(preview, index)
         return {scale: [index]} if scale else counts
     counts = _likely_counts(preview, assigned, free)

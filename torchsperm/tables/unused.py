@@ -16,7 +16,7 @@ _HINTS = {
     FLOWS: r"shear|dissip|turbul|epsilon|\bflow",
     ("egg_density", "sperm_per_egg"): r"egg.*(?:dens|conc)",
     ("exposure_time",): r"^time\b(?! (?:of|since|after|post))|^duration|exposure|contact"
-    r"|(?:fert\w*|insemination|incubation|mixing) (?:time|duration)",
+    r"|(?:fert\w*|insemination|mixing) (?:time|duration)",
     ("chemotaxis",): "chemota",
     (*ERRORS, *INTERVALS, "fertilized"): r"\b(?:error|se|sem|sd|stdev|ci)\b",
 }

@@ -3,7 +3,7 @@
 import re
 
 from torchsperm.tables.cells import plain
-from torchsperm.tables.headers import AMOUNT, LONGEST_HEADER, recognize, split_unit, squeezed, words
+from torchsperm.tables.headers import AMOUNT, LONGEST_HEADER, recognize, spaced, split_unit, words
 from torchsperm.tables.units import scale_of, unit_factor
 
 # Headers that need more evidence from the values than the others do.
@@ -51,7 +51,7 @@ def usual_meaning(header: str) -> str | None:
     """Our name for what such a header usually heads, `VAGUE_TOTAL`, `VAGUE_SPERM` or None."""
     if len(header) > LONGEST_HEADER:
         return None
-    bare = _BESIDE_A_SHARE.sub("", squeezed(without_level(header)))
+    bare = _without_share_words(without_level(header))
     for ours, pattern in _INTERVALS.items():
         if re.fullmatch(f"(?:fert|fertili[sz](?:ed|ation))?(?:{pattern})", bare):
             return ours
@@ -61,6 +61,10 @@ def usual_meaning(header: str) -> str | None:
     name = "".join(words(header))
     counts = (ours for ours, pattern in _COUNTS.items() if _matches_count(pattern, name))
     return next(counts, None) or _sperm_meaning(header)
+
+
+def _without_share_words(header: str) -> str:
+    return "".join(word for word in spaced(header).split() if not _BESIDE_A_SHARE.fullmatch(word))
 
 
 def _matches_count(pattern: str, name: str) -> bool:
@@ -104,5 +108,5 @@ def restates_outcome(header: str) -> bool:
     outcomes = ("fertilization", "percent", "fraction", "se", "sd", "error", "error_statistic", "n")
     if {recognize(header), usual_meaning(header)} & {*outcomes, *_COUNTS, *_INTERVALS}:
         return True
-    bare = _BESIDE_A_SHARE.sub("", squeezed(header))
+    bare = _without_share_words(header)
     return bool(_ABOUT_THE_OUTCOME.fullmatch(bare)) and not re.fullmatch(rf"{_COUNT}|{_EGGS}|\d+", bare)
