@@ -10,7 +10,8 @@ if TYPE_CHECKING:
     from torchsperm.inference.results.result import Result, load_result
     from torchsperm.inference.still_water import fit_still_water
     from torchsperm.inference.synthetic import synthesize
-    from torchsperm.plotting.fit import plot_calibration, plot_corner, plot_fit, plot_profiles
+    from torchsperm.plotting.fit import plot_fit
+    from torchsperm.plotting.posterior import plot_calibration, plot_corner, plot_profiles
 
 # These load on first use, so that listing the datasets does not import torch.
 _LAZY = {
@@ -20,10 +21,10 @@ _LAZY = {
     "fit": "inference.fitting",
     "fit_still_water": "inference.still_water",
     "load_result": "inference.results.result",
-    "plot_calibration": "plotting.fit",
-    "plot_corner": "plotting.fit",
+    "plot_calibration": "plotting.posterior",
+    "plot_corner": "plotting.posterior",
     "plot_fit": "plotting.fit",
-    "plot_profiles": "plotting.fit",
+    "plot_profiles": "plotting.posterior",
     "synthesize": "inference.synthetic",
 }
 

@@ -13,11 +13,16 @@ from scipy import stats
 from torch import Tensor
 
 from torchsperm.errors import InputError
-from torchsperm.inference.fitting import check_settings, without_impossible_collapse
-from torchsperm.inference.methods.neural import SIMULATIONS, train_posterior
-from torchsperm.inference.methods.quadrature import exact_posterior
-from torchsperm.inference.model.joint import SURFACE_SAMPLING, Model, pose
+from torchsperm.inference.fitting import check_settings
+from torchsperm.inference.methods.neural import SIMULATIONS, NeuralPosterior, contained, train_posterior
+from torchsperm.inference.methods.quadrature import fits_a_grid, integrate_on_grid
+from torchsperm.inference.model.joint import Model
+from torchsperm.inference.model.problem import define_problem
+from torchsperm.inference.model.simulation import SURFACE_SAMPLING, plan_simulation
+from torchsperm.inference.model.terms import Terms
 from torchsperm.inference.observations.experiment import Experiment
+from torchsperm.inference.preparation import build_model, own_torch_settings
+from torchsperm.numerics.threads import torch_threads
 from torchsperm.sampling.settings import Execution, Sampling
 
 STAGES = ("sbi", "network")
@@ -94,6 +99,7 @@ def check_sizes(experiments: int, compared: int) -> None:
         raise InputError(f"compared must be a whole number from 0 to the {experiments} experiments, not {compared!r}.")
 
 
+@own_torch_settings()
 def calibrate(
     experiment: Experiment,
     experiments: int = EXPERIMENTS,
@@ -106,42 +112,53 @@ def calibrate(
     max_shear: float | None = None,
     sampling: Sampling = SURFACE_SAMPLING,
     execution: Execution | None = None,
+    **terms: Any,
 ) -> Calibration:
     """Fit synthetic `experiments`, drawn from the priors under the design of `experiment`, with the network of `fit`.
 
-    The first `compared` of them are also fitted exactly. The other arguments are those of `fit`.
+    The first `compared` of them are also fitted exactly, if a grid can hold the model. The other arguments are those
+    of `fit`.
     """
     check_settings("sbi", seed, simulations)
     check_sizes(experiments, compared)
-    problem = pose(experiment, parameters, priors, max_shear)
+    problem = define_problem(experiment, Terms.of(**terms), parameters, priors)
     execution = execution or Execution()
-    from sbi.utils.metrics import c2st
+    model = build_model(*plan_simulation(problem, max_shear, sampling), execution, focused=False)
+    with torch_threads(1):
+        network = train_posterior(model, simulations, np.random.default_rng(seed), execution.progress)
+        rng = np.random.default_rng([seed, 1])  # not the stream that the network trains on
+        return _measure(network, experiments, compared * fits_a_grid(model), execution, rng)
 
-    rng = np.random.default_rng([seed, 1])  # not the stream that the network trains on
-    model, no_collapse = without_impossible_collapse(Model.of(problem, sampling, execution), rng)
-    network = train_posterior(model, simulations, np.random.default_rng(seed), execution.progress)
-    truths = torch.as_tensor(rng.random((experiments, len(model.priors))))
 
+def _measure(
+    network: NeuralPosterior, experiments: int, compared: int, execution: Execution, rng: np.random.Generator
+) -> Calibration:
+    model, size = network.model, network.model.sizes[0]
+    truths = torch.as_tensor(rng.random((experiments, size)))
     rows = []
     accuracies: dict[str, list[float]] = {stage: [] for stage in STAGES}
     for index, truth in enumerate(truths):
         if execution.progress:
             execution.progress(index / experiments, "fitting synthetic experiments")
-        observed = model.draw(truth[None], rng)[0]
-        corrected = network.posterior(observed, _SAMPLES, rng).positions
-        exact = exact_posterior(model, _SAMPLES, rng, observed).positions if index < compared else None
+        observed = model.draw(model.completed(truth[None], rng), rng)[0]
+        corrected = network.posterior(observed, _SAMPLES, rng).points[:, :size]
+        exact = integrate_on_grid(model, _SAMPLES, rng, observed).points[:, :size] if index < compared else None
         for stage, samples in zip(STAGES, (corrected, network.uncorrected(observed, _SAMPLES, rng)), strict=True):
             about = {"experiment": index, "stage": stage, "data_kind": "synthetic"}
             rows += [about | row for row in _recovered(model, truth, samples, rng)]
             if exact is not None:
-                accuracies[stage].append(c2st(samples, exact).item())
-    warnings = [*model.surface.warnings, *filter(None, [no_collapse, problem.cap_on_a])]
+                with contained(rng):
+                    from sbi.utils.metrics import c2st
+
+                    accuracies[stage].append(c2st(samples, exact).item())
+    warnings = [*model.problem.experiment.warnings, *(model.surface.warnings if model.surface else ())]
     return Calibration(pd.DataFrame(rows), accuracies, warnings)
 
 
 def _recovered(model: Model, truth: Tensor, samples: Tensor, rng: np.random.Generator) -> Iterator[dict[str, Any]]:
     levels = torch.tensor([(1 - COVERAGE_LEVEL) / 2, 0.5, (1 + COVERAGE_LEVEL) / 2], dtype=torch.float64)
-    for k, (name, prior) in enumerate(model.priors.items()):
+    for k, (name, label, prior) in enumerate(model.entries):
         values = prior.at(torch.cat([truth[k : k + 1], samples[:, k].quantile(levels)])).tolist()
         rank = ((samples[:, k] < truth[k]).sum().item() + rng.random()) / (len(samples) + 1)
-        yield {"parameter": name, **dict(zip(("truth", "low", "median", "high"), values, strict=True)), "rank": rank}
+        title = f"{name}[{label}]" if label else name
+        yield {"parameter": title, **dict(zip(("truth", "low", "median", "high"), values, strict=True)), "rank": rank}

@@ -11,7 +11,7 @@ import torch
 
 import torchsperm
 from torchsperm.errors import InputError
-from torchsperm.inference.model.joint import SURFACE_SAMPLING
+from torchsperm.inference.model.simulation import SURFACE_SAMPLING
 from torchsperm.inference.observations.likelihood import draw_counts
 from torchsperm.inference.observations.measurements import MOST_ROWS
 from torchsperm.inference.surface.runs import distinct_warnings

@@ -1,14 +1,17 @@
 """Neural posterior estimation with the sbi package.
 
-The network is trained on synthetic experiments from the whole prior and never sees the observations. So the network
-that `calibrate` measures is the one that `fit` uses. Its samples are then reweighted by the likelihood, which corrects
-what a short training and the network's summary of the table get wrong.
+The network is trained on synthetic experiments from the whole prior and never sees the observations. Each has batches
+of its own, so the network learns the parameters' posterior with the batches' effects integrated out. Its samples are
+then reweighted by the likelihood, which corrects what a short training and its summary of the table get wrong. The
+effective size of the weighted sample measures the network: an untrained one leaves next to nothing.
 """
 
 import contextlib
 import io
 import math
 import numbers
+import os
+import random
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -20,6 +23,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from torchsperm.errors import InputError
+from torchsperm.inference.methods.features import feature_map
 from torchsperm.inference.methods.importance import Posterior, reweight
 from torchsperm.inference.model.joint import Model
 
@@ -70,10 +74,10 @@ class NeuralPosterior:
             densities = torch.stack([self._log_density(probits, features), stretched, prior], dim=1)
             return torch.special.ndtr(probits), (densities + torch.tensor(_SHARES).log()).logsumexp(1) - prior
 
-        return reweight(self.model, propose, samples, rng, observed)
+        return reweight(self.model, propose, "sbi", samples, rng, observed)
 
     def _probits(self, features: Tensor, count: int, rng: np.random.Generator) -> Tensor:
-        with _contained(rng), torch.no_grad():
+        with contained(rng), torch.no_grad():
             return self.network.sample((count,), condition=features)[:, 0].double()
 
     def _log_density(self, probits: Tensor, features: Tensor) -> Tensor:
@@ -85,20 +89,23 @@ def train_posterior(
     model: Model, simulations: int, rng: np.random.Generator, progress: Callable[[float, str], None] | None = None
 ) -> NeuralPosterior:
     """Train a mixture density network on `simulations` synthetic experiments."""
-    from sbi.inference import NPE
-    from sbi.neural_nets import MDNConfig
+    with contained(rng):
+        from sbi.inference import NPE
+        from sbi.neural_nets import MDNConfig
 
     class Trainer(NPE):
         def get_dataloaders(self, *args: Any, **kwargs: Any) -> tuple[DataLoader, ...]:
             return tuple(_batchwise(loader) for loader in super().get_dataloaders(*args, **kwargs))
 
-    features_of, dimensions = model.experiment.observations.features, len(model.priors)
+    features_of, dimensions = feature_map(model), model.sizes[0]
     probits = torch.as_tensor(rng.standard_normal((simulations, dimensions)))
-    features = model.in_batches(lambda part: features_of(model.draw(torch.special.ndtr(part), rng)), probits)
+    features = model.in_batches(
+        lambda part: features_of(model.draw(model.completed(torch.special.ndtr(part), rng), rng)), probits
+    )
     whiten = _whitening(features)
     inputs = whiten(features)
 
-    with _contained(rng):
+    with contained(rng):
         prior = torch.distributions.MultivariateNormal(torch.zeros(dimensions), torch.eye(dimensions))
         embedding = nn.Sequential(nn.Linear(inputs.shape[1], _WIDTH), nn.SiLU(), nn.Linear(_WIDTH, _WIDTH), nn.SiLU())
         network = MDNConfig(hidden_features=_WIDTH, num_components=_COMPONENTS, embedding_net=embedding)
@@ -108,7 +115,7 @@ def train_posterior(
     for rate, epochs in _SCHEDULE:
         if progress:
             progress(done / sum(epochs for _, epochs in _SCHEDULE), "training the posterior network")
-        with _contained(rng):
+        with contained(rng):
             trained = trainer.train(
                 training_batch_size=min(_BATCH, simulations // 20),
                 learning_rate=rate,
@@ -130,20 +137,21 @@ def _whitening(features: Tensor) -> Callable[[Tensor], Tensor]:
 
 
 @contextlib.contextmanager
-def _contained(rng: np.random.Generator) -> Iterator[None]:
-    """Seed sbi without touching the caller's generator, and keep its chatter off the terminal.
-
-    One thread is fastest for a network this small, and makes the numbers independent of the number of cores.
-    """
-    threads = torch.get_num_threads()
+def contained(rng: np.random.Generator) -> Iterator[None]:
+    """Seed sbi, keep its chatter off the terminal, and undo what it and its imports change for the whole process."""
+    environment, python_random = dict(os.environ), random.getstate()
+    validates = torch.distributions.Distribution._validate_args
     with torch.random.fork_rng(devices=[]), contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
         torch.default_generator.manual_seed(int(rng.integers(2**62)))
-        torch.set_num_threads(1)
+        torch.distributions.Distribution.set_default_validate_args(False)
         try:
             yield
         finally:
-            torch.set_num_threads(threads)
+            torch.distributions.Distribution.set_default_validate_args(validates)
+            random.setstate(python_random)
+            for name in set(os.environ) - set(environment):
+                del os.environ[name]
 
 
 class _WholeBatches(TensorDataset):

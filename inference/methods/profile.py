@@ -1,41 +1,29 @@
-"""Maximum likelihood from many starts by autograd, and profile-likelihood intervals, for any log-likelihood."""
+"""Profile-likelihood intervals, for parameters and for any function of them.
+
+A stiff spring ties a quantity to a value while everything else is maximised. All springs are solved in one batch.
+"""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy import optimize, stats
+from scipy import stats
 from torch import Tensor
 
-from torchsperm.errors import SimulationError
+from torchsperm.inference.methods.curvature import precision_of_latents
+from torchsperm.inference.methods.maximum import Maximum
+from torchsperm.inference.model.prediction import Values
+from torchsperm.inference.model.priors import OVERDISPERSION
 
 LEVEL = 0.95
-LATENT = "latent"
-LogLikelihood = Callable[[dict[str, Tensor]], Tensor]
-
-_SCAN_POINTS = 2048
-_STARTS_A_PARAMETER = 4
-_PROFILE_POINTS = 17
-# The optimiser sees each range as [0, _SPAN], so that parameters and unit-variance latents have similar curvature.
-_SPAN = 30.0
-
-
-@dataclass(frozen=True)
-class Bounds:
-    """The range that is searched, evenly in the logarithm unless `log` is false."""
-
-    low: float
-    high: float
-    log: bool = True
-
-    def at(self, position: Any) -> Any:
-        """The value at `position` from 0 to 1."""
-        if self.log:
-            return self.low * (self.high / self.low) ** position
-        return self.low + (self.high - self.low) * position
+_NEAR = np.array([0.6, 1.2, 1.8, 2.4, 3.2])  # in standard errors
+_FAR = np.array([1.5, 4.0, 12.0])  # in e-foldings, for a quantity without a range
+_POINTS_OVER_A_RANGE = 13
+_REFINEMENTS = 4
+_SLACK = 0.05  # the spring's length, in standard errors
 
 
 @dataclass(frozen=True)
@@ -46,6 +34,7 @@ class Profile:
         ranges: the stretches of values that the data allow, in order. There are several if the modes are apart.
         open_below, open_above: whether the data allow the very end of the searched range.
         values, deviance: the profile, as twice the fall of the log-likelihood from its maximum.
+        threshold: the deviance at the ends of the interval.
     """
 
     ranges: list[tuple[float, float]]
@@ -53,6 +42,7 @@ class Profile:
     open_above: bool
     values: list[float]
     deviance: list[float]
+    threshold: float | None = None
 
     @property
     def low(self) -> float:
@@ -65,18 +55,22 @@ class Profile:
         return self.ranges[-1][1]
 
 
-@dataclass(frozen=True)
-class LikelihoodFit:
-    """The best values, and the profiles. An interval holds the values whose deviance is below `threshold`."""
+@dataclass(frozen=True, eq=False)
+class Target:
+    """What is profiled: a function of the values, followed along asinh(function/knee) between its `ends`, if any."""
 
-    best: dict[str, float]
-    latent: Tensor
-    log_likelihood: float
-    profiles: dict[str, Profile]
-    threshold: float
+    function: Callable[[Values], Tensor]
+    knee: float
+    ends: tuple[float, float] | None = None
 
 
-def deviance_threshold(rows: int | None = None, parameters: int = 0) -> float:
+class _Solved(NamedTuple):
+    reached: float
+    height: float
+    summit: Tensor
+
+
+def deviance_threshold(rows: int | None = None, parameters: float = 0) -> float:
     """The deviance at the ends of a 95 % interval.
 
     Give the numbers of `rows` and of the curve's `parameters` if the scatter is fitted from the same rows. The χ²
@@ -88,137 +82,121 @@ def deviance_threshold(rows: int | None = None, parameters: int = 0) -> float:
     return (freedom + parameters) * math.log1p(stats.f.ppf(LEVEL, 1, freedom) / freedom)
 
 
-def fit_likelihood(
-    log_likelihood: LogLikelihood,
-    bounds: Mapping[str, Bounds],
-    *,
-    profiled: Iterable[str] | None = None,
-    threshold: float | None = None,
-    latents: int = 0,
-    seed: int = 0,
-) -> LikelihoodFit:
-    """Maximise `log_likelihood` within `bounds`, and profile the parameters in `profiled` (default: all).
-
-    `log_likelihood` takes a float64 tensor of shape [batch] for each name and returns one of shape [batch]. With
-    `latents`, it also gets `values["latent"]` of shape [batch, latents]: standard normal nuisance variables, whose
-    log-density is added here.
-    """
-    threshold = deviance_threshold() if threshold is None else threshold
-    search = _Search(log_likelihood, dict(bounds), latents, seed)
-    axes = {name: list(bounds).index(name) for name in (bounds if profiled is None else profiled)}
-    # Every scan comes before any interval, because a scan can find a higher maximum than the starts did.
-    traces = {name: search.scan_profile(axis) for name, axis in axes.items()}
-    for trace in traces.values():
-        height, point = max(trace.values(), key=lambda entry: entry[0])
-        if height > search.best[0] + 1e-3:
-            search.modes.append(search.climb(point))
-    height, point = search.best
-    profiles = {name: search.interval(axes[name], traces[name], threshold) for name in axes}
-    best = {name: float(limits.at(point[axis] / _SPAN)) for axis, (name, limits) in enumerate(bounds.items())}
-    return LikelihoodFit(best, torch.as_tensor(point[len(bounds) :]), height, profiles, threshold)
+def threshold_of(maximum: Maximum) -> float:
+    """`deviance_threshold` for the model of `maximum`."""
+    model = maximum.search.model
+    rows = len(model.observations.observed) if OVERDISPERSION in model.places else None
+    return deviance_threshold(rows, maximum.freedom[: sum(model.sizes[:2])].sum().item())
 
 
-_Summit = tuple[float, np.ndarray]
+def profile(maximum: Maximum, targets: Sequence[Target]) -> tuple[Maximum, list[Profile]]:
+    """Each target's profile, and the maximum, which the profiles may have improved."""
+    springs = _Springs(maximum, targets)
+    springs.solve([job for index in range(len(targets)) for job in springs.first_jobs(index)])
+    for _ in range(_REFINEMENTS):
+        springs.solve([job for index in range(len(targets)) for job in springs.jobs_at_the_ends(index)])
+    best = max((solved for trace in springs.traces for solved in trace.values()), key=lambda solved: solved.height)
+    if best.height > maximum.height + 0.01:
+        search = maximum.search
+        return profile(Maximum.among(search, torch.cat([search.climb(best.summit[None]), maximum.summits])), targets)
+    return maximum, [springs.interval(index) for index in range(len(targets))]
 
 
-class _Search:
-    """The optimiser's view: a point is the scaled parameters followed by the latents."""
+_Job = tuple[int, float, Tensor]  # a target, the coordinate to which it is tied, and where the climb starts
 
-    def __init__(self, log_likelihood: LogLikelihood, bounds: dict[str, Bounds], latents: int, seed: int) -> None:
-        self.log_likelihood, self.bounds, self.latents = log_likelihood, bounds, latents
-        positions = stats.qmc.Sobol(len(bounds), seed=seed).random(_SCAN_POINTS)
-        scan = np.hstack([_SPAN * positions, np.zeros((_SCAN_POINTS, latents))])
-        heights = self.heights(scan)
-        if not np.isfinite(heights).any():
-            raise SimulationError("The likelihood of the data is zero for every value of the parameters.")
-        # The best point of each slice of each range, so that a second mode gets a start of its own.
-        slices = (positions * _STARTS_A_PARAMETER).astype(int).T
-        starts = {int(np.where(row == k, heights, -np.inf).argmax()) for row in slices for k in np.unique(row)}
-        self.modes = [self.climb(scan[index]) for index in sorted(starts)]
 
-    @property
-    def best(self) -> _Summit:
-        return max(self.modes, key=lambda mode: mode[0])
+class _Springs:
+    def __init__(self, maximum: Maximum, targets: Sequence[Target]) -> None:
+        self.maximum, self.targets, self.search = maximum, targets, maximum.search
+        leaf = maximum.summits[0].repeat(len(targets), 1).requires_grad_()
+        best = self.coordinates(leaf, torch.arange(len(targets)))
+        directions = torch.autograd.grad(best.sum(), leaf)[0].nan_to_num(0.0, 0.0, 0.0) * ~self.search.held
+        responses = directions @ maximum.covariance
+        variances = (responses * directions).sum(1).clamp(min=1e-20)
+        self.errors = variances.sqrt().clamp(1e-8, 1.0)
+        self.thresholds = threshold_of(maximum) * self._widening_by_batches(responses, variances)
+        self.traces = [{x: _Solved(x, maximum.height, maximum.summits[0])} for x in best.tolist()]
 
-    def objective(self, points: Tensor) -> Tensor:
-        values = {name: limits.at(points[:, axis] / _SPAN) for axis, (name, limits) in enumerate(self.bounds.items())}
-        latent = points[:, len(self.bounds) :]
-        return self.log_likelihood(values | ({LATENT: latent} if self.latents else {})) - 0.5 * (latent**2).sum(-1)
+    def _widening_by_batches(self, responses: Tensor, variances: Tensor) -> np.ndarray:
+        """A spread from a few batches is uncertain. Student's t allows for that, with Satterthwaite's freedom."""
+        model, maximum = self.search.model, self.maximum
+        effects = slice(model.sizes[0], sum(model.sizes[:2]))
+        shares = (responses**2 * precision_of_latents(model, maximum.values))[:, effects] / variances[:, None]
+        inverse = torch.full_like(variances, 1e-9)
+        for place in model.spread_of.unique():
+            members = model.spread_of == place
+            inverse += shares[:, members].sum(1) ** 2 / (maximum.freedom[effects][members].sum() + 1)
+        return stats.f.ppf(LEVEL, 1, 1 / inverse.numpy()) / deviance_threshold()
 
-    def heights(self, points: np.ndarray) -> np.ndarray:
-        with torch.no_grad():
-            found = torch.cat([self.objective(part) for part in torch.as_tensor(points).split(256)])
-        return found.nan_to_num(nan=-math.inf, neginf=-math.inf).numpy()
+    def coordinates(self, at: Tensor, which: Tensor) -> Tensor:
+        """For each row, the coordinate of the target `which`. Rows of one target are neighbours."""
+        indices, counts = which.unique_consecutive(return_counts=True)
+        parts = zip((self.targets[index] for index in indices), at.split(counts.tolist()), strict=True)
+        return torch.cat([torch.asinh(one.function(self.search.values(part)) / one.knee) for one, part in parts])
 
-    def climb(self, start: np.ndarray, held: int | None = None) -> _Summit:
-        def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
-            leaf = torch.tensor(point[None], requires_grad=True)
-            with torch.enable_grad():
-                value = -self.objective(leaf)[0]
-            if not value.isfinite():
-                return 1e30, np.zeros_like(point)
-            return value.item(), torch.autograd.grad(value, leaf)[0][0].nan_to_num().numpy()
+    def first_jobs(self, index: int) -> list[_Job]:
+        target, maximum, error = self.targets[index], self.maximum, self.errors[index].item()
+        summits = maximum.summits[maximum.heights > maximum.height - self.thresholds[index]]
+        centres = self.coordinates(summits, torch.full((len(summits),), index)).numpy()
+        _, distinct = np.unique(np.round((centres - centres[0]) / (4 * error)), return_index=True)
+        near = (centres[distinct, None] + error * np.r_[-_NEAR, 0, _NEAR]).ravel()
+        if target.ends is None:
+            wanted = np.r_[near, centres[0] - _FAR, centres[0] + _FAR]
+        else:
+            ends = np.arcsinh(np.array(target.ends) / target.knee)
+            wanted = np.r_[near.clip(*ends), np.linspace(*ends, _POINTS_OVER_A_RANGE)]
+        return [(index, x, summits[distinct[abs(centres[distinct] - x).argmin()]]) for x in np.unique(wanted).tolist()]
 
-        box = [(0.0, _SPAN)] * len(self.bounds) + [(-np.inf, np.inf)] * self.latents
-        if held is not None:
-            box[held] = (start[held], start[held])
-        options = {"maxiter": 200, "ftol": 1e-9, "gtol": 1e-3, "maxcor": 20}
-        found = optimize.minimize(loss, start, jac=True, method="L-BFGS-B", bounds=box, options=options)
-        return -float(found.fun), found.x
+    def jobs_at_the_ends(self, index: int) -> list[_Job]:
+        """Where the profile crosses its threshold: a point there, and the one outside again from the one inside."""
+        trace, (ties, _, excess) = self.traces[index], self._ordered(index)
+        jobs = []
+        for k in np.flatnonzero(np.diff(excess <= 0)):
+            inside, outside = (k, k + 1) if excess[k] <= 0 else (k + 1, k)
+            if min(-excess[inside], excess[outside]) > 2e-3:
+                share = np.clip(excess[inside] / (excess[inside] - excess[outside]), 0.02, 0.98)
+                between = ties[inside] + share * (ties[outside] - ties[inside])
+                jobs += [(index, float(x), trace[ties[inside]].summit) for x in (between, ties[outside])]
+        return jobs
 
-    def climb_at(self, axis: int, position: float, trace: dict[float, _Summit]) -> float:
-        """Maximise with one parameter held at `position`, and add the result to `trace`."""
-        if position not in trace:
-            neighbours = sorted(trace, key=lambda known: abs(known - position))[:2]
-            anchors = np.array([trace[known][1] for known in neighbours] + [self.best[1]])
-            # Sweeping each other parameter lets the profile jump to another ridge, or leave a flat stretch.
-            sweeps = [anchors, np.array([point for _, point in self.modes])]
-            for other in set(range(len(self.bounds))) - {axis}:
-                sweep = np.repeat(anchors[:1], 33, axis=0)
-                sweep[:, other] = np.linspace(0, _SPAN, len(sweep))
-                sweeps.append(sweep)
-            candidates = np.vstack(sweeps)
-            candidates[:, axis] = position
-            trace[position] = self.climb(candidates[self.heights(candidates).argmax()], held=axis)
-        return trace[position][0]
+    def solve(self, jobs: list[_Job]) -> None:
+        if not jobs:
+            return
+        which, ties = (
+            torch.tensor([job[0] for job in jobs]),
+            torch.tensor([job[1] for job in jobs], dtype=torch.float64),
+        )
 
-    def scan_profile(self, axis: int) -> dict[float, _Summit]:
-        trace: dict[float, _Summit] = {}
-        for height, point in sorted(self.modes, key=lambda mode: -mode[0]):
-            if all(abs(point[axis] - known) > 0.01 * _SPAN for known in trace):
-                self.climb_at(axis, float(point[axis]), trace)
-                trace[float(point[axis])] = max(trace[float(point[axis])], (height, point), key=lambda mode: mode[0])
-        centre = self.best[1][axis]
-        for position in sorted(np.linspace(0, _SPAN, _PROFILE_POINTS), key=lambda x: abs(x - centre)):
-            self.climb_at(axis, float(position), trace)
-        return trace
+        def tether(at: Tensor, places: Tensor) -> Tensor:
+            return (self.coordinates(at, which[places]) - ties[places]) / (_SLACK * self.errors[which[places]])
 
-    def interval(self, axis: int, trace: dict[float, _Summit], threshold: float) -> Profile:
-        top, summit = self.best
-        trace[float(summit[axis])] = self.best
+        starts, lowest = torch.stack([job[2] for job in jobs]), self.maximum.height - self.thresholds.max()
+        summits = self.search.climb(starts, tether, lowest)
+        found = map(_Solved, self.coordinates(summits, which).tolist(), self.search.heights(summits).tolist(), summits)
+        for (index, tie, _), solved in zip(jobs, found, strict=True):
+            if tie not in self.traces[index] or solved.height > self.traces[index][tie].height:
+                self.traces[index][tie] = solved
 
-        def deviance(position: float) -> float:
-            return max(2 * (top - self.climb_at(axis, position, trace)), 0.0)
+    def _ordered(self, index: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The ties, the coordinates reached, and the root of the deviance less that of the threshold."""
+        trace = sorted(self.traces[index].items(), key=lambda item: (item[1].reached, item[0]))
+        ties, reached, heights = np.array([(tie, solved.reached, solved.height) for tie, solved in trace]).T
+        deviance = (2 * (self.maximum.height - heights)).clip(0, 1e12)
+        return ties, reached, np.sqrt(deviance) - math.sqrt(self.thresholds[index])  # nearly linear
 
-        def excess(position: float) -> float:
-            return math.sqrt(deviance(position)) - math.sqrt(threshold)  # nearly linear, so few steps find its root
-
-        grid = sorted(trace)
-        allowed = [excess(position) <= 0 for position in grid]
-        ends = [grid[0]] if allowed[0] else []
+    def interval(self, index: int) -> Profile:
+        _, reached, excess = self._ordered(index)
+        knee, threshold, allowed = self.targets[index].knee, float(self.thresholds[index]), excess <= 0
+        ends = [reached[0]] if allowed[0] else []
         for k in np.flatnonzero(np.diff(allowed)):
-            ends.append(optimize.brentq(excess, grid[k], grid[k + 1], xtol=1e-5 * _SPAN))
-        ends += [grid[-1]] if allowed[-1] else []
-        stretches = list(zip(ends[::2], ends[1::2], strict=True))
-        for low, high in stretches:  # a few points inside, for plots
-            for position in np.linspace(low, high, 7)[1:-1]:
-                deviance(float(position))
-
-        limits = list(self.bounds.values())[axis]
+            ends.append(reached[k] + (reached[k + 1] - reached[k]) * excess[k] / (excess[k] - excess[k + 1]))
+        ends += [reached[-1]] if allowed[-1] else []
+        values = (knee * np.sinh(ends)).tolist()
         return Profile(
-            ranges=[(float(limits.at(low / _SPAN)), float(limits.at(high / _SPAN))) for low, high in stretches],
-            open_below=allowed[0],
-            open_above=allowed[-1],
-            values=[float(limits.at(position / _SPAN)) for position in sorted(trace)],
-            deviance=[deviance(position) for position in sorted(trace)],
+            ranges=list(zip(values[::2], values[1::2], strict=True)),
+            open_below=bool(allowed[0]),
+            open_above=bool(allowed[-1]),
+            values=(knee * np.sinh(reached)).tolist(),
+            deviance=((excess + math.sqrt(threshold)) ** 2).tolist(),
+            threshold=threshold,
         )

@@ -1,4 +1,4 @@
-"""The exact posterior, by adaptive quadrature.
+"""The exact posterior of a few parameters, by adaptive quadrature.
 
 Cells are halved wherever the likelihood has weight. Reweighting points drawn from them removes the error of the grid.
 """
@@ -13,6 +13,7 @@ from torchsperm.errors import SimulationError
 from torchsperm.inference.methods.importance import Posterior, reweight
 from torchsperm.inference.model.joint import Model
 
+_MOST_PARAMETERS = 4
 _FIRST_CELLS = 8000
 _HALVINGS = 6
 _NEW_CELLS_A_HALVING = 4000
@@ -20,7 +21,14 @@ _NEW_CELLS_A_HALVING = 4000
 _POWERS = (1.0, 0.5, 0.2)
 
 
-def exact_posterior(model: Model, samples: int, rng: np.random.Generator, observed: Tensor | None = None) -> Posterior:
+def fits_a_grid(model: Model) -> bool:
+    """Whether the model is small enough."""
+    return model.sizes[0] <= _MOST_PARAMETERS and not model.sizes[1]
+
+
+def integrate_on_grid(
+    model: Model, samples: int, rng: np.random.Generator, observed: Tensor | None = None
+) -> Posterior:
     """The posterior given the experiment's observations, or other `observed` values under its design."""
     corners, sides, heights = _refine_cells(model, observed)
     log_volumes = corners.shape[1] * sides.log()
@@ -31,7 +39,7 @@ def exact_posterior(model: Model, samples: int, rng: np.random.Generator, observ
         within = torch.as_tensor(rng.random((count, corners.shape[1])))
         return corners[cells] + sides[cells, None] * within, chance[cells].log() - log_volumes[cells]
 
-    return reweight(model, propose, samples, rng, observed)
+    return reweight(model, propose, "quadrature", samples, rng, observed)
 
 
 def _refine_cells(model: Model, observed: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
@@ -39,9 +47,11 @@ def _refine_cells(model: Model, observed: Tensor | None) -> tuple[Tensor, Tensor
 
     def height(corners: Tensor, sides: Tensor) -> Tensor:
         centres = corners + sides[:, None] / 2
-        return model.in_batches(lambda part: model.log_likelihood(model.values(part), observed), centres)
+        return model.in_batches(
+            lambda part: model.log_likelihood(model.values(model.completed(part)), observed), centres
+        )
 
-    dimensions = len(model.priors)
+    dimensions = model.sizes[0]
     count = round(_FIRST_CELLS ** (1 / dimensions))
     corners = torch.tensor(list(itertools.product(range(count), repeat=dimensions)), dtype=torch.float64) / count
     sides = torch.full((len(corners),), 1 / count, dtype=torch.float64)

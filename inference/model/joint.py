@@ -1,175 +1,158 @@
-"""The statistical model of an experiment: priors, a response surface and a likelihood."""
+"""The statistical model of an experiment: priors, batches, a response surface if there is flow, and a likelihood."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsperm.errors import InputError, unknown_name
-from torchsperm.inference.methods.profile import LATENT
-from torchsperm.inference.model.prediction import Prediction
-from torchsperm.inference.model.priors import FITTABLE, OVERDISPERSION, Prior, read_priors
-from torchsperm.inference.observations.experiment import Experiment
+from torchsperm.inference.model.curve import Kinetics
+from torchsperm.inference.model.prediction import LATENT, Cases, Prediction, Values
+from torchsperm.inference.model.priors import OVERDISPERSION, Prior, kind_of
+from torchsperm.inference.model.problem import Problem
+from torchsperm.inference.model.unknowns import varied_names
+from torchsperm.inference.observations.grouping import Grouping
 from torchsperm.inference.observations.measurements import Measurements
-from torchsperm.inference.observations.summaries import ChemotaxisRatio
-from torchsperm.inference.surface.cache import obtain_surface
-from torchsperm.inference.surface.plan import Plan, Span, plan_sheet, refuse_if_too_large
-from torchsperm.inference.surface.response import Surface
-from torchsperm.model.scenario import shear_from_dissipation
-from torchsperm.sampling.settings import Execution, Sampling
+from torchsperm.inference.observations.summaries import Summaries
+from torchsperm.inference.surface import Surface
 
-SURFACE_SAMPLING = Sampling(rel_error=0.03)
-_HIGHEST_MAX_SHEAR = 1e4
-_NUMBERS_A_BATCH = 2_000_000
-
-Values = dict[str, Tensor]
-
-
-@dataclass(frozen=True, eq=False)
-class Problem:
-    """What is to be fitted, checked before anything is simulated.
-
-    Attributes:
-        asked: the parameters to report.
-        priors: of those that affect the observations, and of the overdispersion.
-        cap_on_a: says so if the prior of `a` had to end early, to keep every row on the surface.
-    """
-
-    experiment: Experiment
-    asked: tuple[str, ...]
-    priors: dict[str, Prior]
-    plan: Plan
-    cap_on_a: str | None
-
-
-def pose(
-    experiment: Experiment,
-    parameters: Iterable[str] | None = None,
-    priors: Mapping[str, str] | None = None,
-    max_shear: float | None = None,
-) -> Problem:
-    """Choose the parameters, their priors and the nodes of the surface."""
-    max_shear = experiment.max_shear if max_shear is None else max_shear
-    if (
-        isinstance(max_shear, bool)
-        or not isinstance(max_shear, int | float)
-        or not 1 <= max_shear <= _HIGHEST_MAX_SHEAR
-    ):
-        raise InputError(f"max_shear must be from 1 to {_HIGHEST_MAX_SHEAR:g} (1/s), not {max_shear!r}.")
-    if parameters is None:
-        parameters = filter(experiment.is_affected_by, experiment.candidates)
-    asked = tuple(dict.fromkeys([parameters] if isinstance(parameters, str) else parameters))
-    for name in asked:
-        if name not in FITTABLE:
-            raise unknown_name("parameter to fit", str(name), FITTABLE)
-    fitted = [name for name in FITTABLE if name in asked and experiment.is_affected_by(name)]
-    if not fitted:
-        usable = ",".join(filter(experiment.is_affected_by, FITTABLE))
-        raise InputError(f"Nothing is left to fit. These data depend on {usable}; choose from them with --fit.")
-    if isinstance(experiment.observations, Measurements):
-        fitted.append(OVERDISPERSION)
-    known = read_priors(priors or {})
-    for name in priors or {}:
-        if name not in (*fitted, *asked):
-            raise InputError(f"There is a prior for {name}, which is not fitted here.")
-
-    chosen = {name: known[name] for name in fitted}
-    cap_on_a = None
-    if "a" in chosen and isinstance(experiment.observations, Measurements):
-        strongest = experiment.observations.conditions.flow.max().item()
-        cap = max_shear / shear_from_dissipation(strongest, 1.0, experiment.scenario.viscosity)
-        if cap < chosen["a"].high:
-            cap_on_a = (
-                f"Values of a above {cap:.3g} are not considered: at ε = {strongest:g} m²/s³ they would need shear "
-                f"rates above {max_shear:g}/s. To go further, raise --max-shear or leave out the strongest flows."
-            )
-            if cap <= chosen["a"].at(torch.tensor(0.05, dtype=torch.float64)):
-                raise InputError(f"Almost nothing is left of the prior of a. {cap_on_a}")
-            chosen["a"] = chosen["a"].capped(cap)
-    plan = _plan(experiment, chosen, max_shear)
-    refuse_if_too_large(plan)
-    return Problem(experiment, asked, chosen, plan, cap_on_a)
-
-
-def _plan(experiment: Experiment, priors: dict[str, Prior], max_shear: float) -> Plan:
-    scenario, observations = experiment.scenario, experiment.observations
-    c_bg: Span | list[float] = [scenario.c_bg]
-    if "c_bg" in priors:  # never narrower than the default, so that most changes of the prior reuse the surface
-        default = read_priors({})["c_bg"]
-        c_bg = Span(0.0, max(default.high, priors["c_bg"].high))
-
-    shear: Span | list[float] = Span(0.0, float(max_shear))
-    if not isinstance(observations, Measurements):
-        ratios = [s.shear_rate for s in observations.statistics if isinstance(s, ChemotaxisRatio)]
-        protocol = ([scenario.egg_density], [scenario.exposure_time])
-        sheets = (False, True) if ratios else (scenario.steers,)
-        return {on: plan_sheet(scenario, on, [0.0, *ratios] if ratios else shear, c_bg, *protocol) for on in sheets}
-
-    plan, conditions = {}, observations.conditions
-    for steers in conditions.steers.unique().tolist():
-        chosen = conditions.steers == steers
-        flow = conditions.flow[chosen]
-        if "a" in priors:
-            reach = shear_from_dissipation(conditions.flow.max().item(), priors["a"].high, scenario.viscosity)
-            shear = Span(0.0, float(max_shear) if reach > 0.999 * max_shear else reach)
-        elif conditions.flow_name == "dissipation":
-            shear = shear_from_dissipation(flow, scenario.a, scenario.viscosity).tolist()
-        else:
-            shear = flow.tolist()
-        protocol = (conditions.egg_density[chosen].tolist(), conditions.exposure_time[chosen].tolist())
-        plan[steers] = plan_sheet(scenario, steers, shear, c_bg, *protocol)
-    return plan
+_NUMBERS_A_BATCH = 250_000
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """Parameters are handled as positions [batch, parameters] from 0 to 1, under which the priors are uniform.
+    """A *point* is a row of numbers in three parts, whose lengths are `sizes`:
 
-    Each node of the surface has a standard normal latent variable: its Monte Carlo error, in standard errors.
+    - each parameter's position from 0 to 1, under which its prior is uniform;
+    - each batch's effect on each of `varied`, which is normal with the batches' spread;
+    - the surface's errors, which are standard normal.
     """
 
-    experiment: Experiment
-    priors: dict[str, Prior]
-    surface: Surface
+    problem: Problem
+    surface: Surface | None = None
 
-    @classmethod
-    def of(cls, problem: Problem, sampling: Sampling, execution: Execution) -> "Model":
-        """Simulate the surface, or take it from the cache."""
-        surface = obtain_surface(problem.experiment.scenario, problem.plan, sampling, execution)
-        return cls(problem.experiment, problem.priors, surface)
+    @property
+    def observations(self) -> Measurements | Summaries:
+        """What was observed."""
+        return self.problem.experiment.observations
 
-    def values(self, positions: Tensor, rng: np.random.Generator | None = None) -> Values:
-        """The parameters at `positions`; with `rng`, also a draw of the surface's errors."""
-        values = {name: prior.at(positions[:, k]) for k, (name, prior) in enumerate(self.priors.items())}
-        if rng is not None:
-            values[LATENT] = torch.as_tensor(rng.standard_normal((len(positions), self.surface.size)))
-        return values
+    @property
+    def measurements(self) -> Measurements:
+        """The observations of a table."""
+        assert isinstance(self.observations, Measurements)
+        return self.observations
+
+    @property
+    def grouping(self) -> Grouping:
+        """The treatments and batches of a table."""
+        assert self.problem.grouping is not None
+        return self.problem.grouping
+
+    @cached_property
+    def cases(self) -> Cases:
+        """The rows of a table."""
+        grouping = self.grouping
+        group, doses, membership = map(torch.as_tensor, (grouping.groups.level, grouping.doses, grouping.membership))
+        return Cases(self.measurements.conditions, self.measurements.condition, group, doses, membership)
+
+    @cached_property
+    def varied(self) -> tuple[str, ...]:
+        """The parameters on which doses and batches act."""
+        return varied_names(self.problem.experiment, self.problem.terms)
+
+    @cached_property
+    def places(self) -> dict[str, slice]:
+        """Where each name of `Values` lies in a point."""
+        lengths = {name: len(unknown.labels) for name, unknown in self.problem.unknowns.items()}
+        if self.problem.terms.batch:
+            lengths |= {f"{name}_effect": self.grouping.membership.shape[1] for name in self.varied}
+        lengths[LATENT] = self.surface.size if self.surface else 0
+        ends = np.cumsum(list(lengths.values())).tolist()
+        return {name: slice(end - length, end) for (name, length), end in zip(lengths.items(), ends, strict=True)}
+
+    @cached_property
+    def entries(self) -> list[tuple[str, str, Prior]]:
+        """The name, the label and the prior of each position."""
+        unknowns = self.problem.unknowns.items()
+        return [(name, *entry) for name, one in unknowns for entry in zip(one.labels, one.priors, strict=True)]
+
+    @cached_property
+    def sizes(self) -> tuple[int, int, int]:
+        """The numbers of parameters, of effects and of the surface's errors."""
+        latent = self.places[LATENT]
+        return len(self.entries), latent.start - len(self.entries), latent.stop - latent.start
+
+    @cached_property
+    def spread_of(self) -> Tensor:
+        """For each effect, the place of its spread among the parameters."""
+        spreads = [index for index, (name, _, _) in enumerate(self.entries) if kind_of(name) == "spread"]
+        counts = [len(factor.levels) for factor in self.grouping.batches] * len(self.varied) if spreads else []
+        return torch.as_tensor(np.repeat(spreads, counts), dtype=torch.long)
+
+    def named(self, numbers: Tensor) -> Values:
+        """Points whose parameters are values and not positions, by name."""
+        parts = numbers.split([place.stop - place.start for place in self.places.values()], dim=1)
+        return dict(zip(self.places, parts, strict=True))
+
+    def values(self, points: Tensor) -> Values:
+        """The values at `points`."""
+        values = self.named(points)
+        return values | {name: unknown.at(values[name]) for name, unknown in self.problem.unknowns.items()}
+
+    def spreads(self, values: Values) -> Tensor:
+        """The standard deviation of each effect, [batch, effects]."""
+        return torch.cat([values[name] for name in self.problem.unknowns], dim=1)[:, self.spread_of]
+
+    def completed(self, positions: Tensor, rng: np.random.Generator | None = None) -> Tensor:
+        """Points from positions. Their effects and the surface's errors are 0, or with `rng` drawn from the prior."""
+        shape = (len(positions), sum(self.sizes[1:]))
+        points = torch.cat([positions, torch.as_tensor(rng.standard_normal(shape) if rng else np.zeros(shape))], dim=1)
+        if rng and self.sizes[1]:
+            points[:, self.sizes[0] : sum(self.sizes[:2])] *= self.spreads(self.values(points))
+        return points
 
     def predict(self, values: Values) -> Prediction:
         """The fertilization curves at `values`."""
-        return Prediction(self.experiment.scenario, self.surface, values)
+        observations, scenario = self.observations, self.problem.experiment.scenario
+        if not isinstance(observations, Measurements):
+            return Prediction(values, scenario, self.surface)
+        has_ratio = "sperm_per_egg" in observations.table.rows
+        return Prediction(values, scenario, self.surface, len(observations.times) > 1, has_ratio)
 
     def expected(self, values: Values) -> tuple[Tensor, Tensor]:
         """The expected observations [batch, observations], and the overdispersion [batch, 1]."""
-        overdispersion = values.get(OVERDISPERSION, torch.zeros(1))[:, None]
-        return self.experiment.observations.expected(self.predict(values)), overdispersion
+        if isinstance(self.observations, Summaries):
+            return self.observations.expected(self.predict(values)), torch.zeros(len(values[LATENT]), 1)
+        return self.expected_under(self.predict(values).kinetics(self.cases)), values[OVERDISPERSION]
+
+    def expected_under(self, kinetics: Kinetics) -> Tensor:
+        """The expected observations of a table, from its rows' kinetics."""
+        return self.measurements.from_outcomes(*kinetics.outcomes())
 
     def log_likelihood(self, values: Values, observed: Tensor | None = None) -> Tensor:
         """Of the experiment's own observations, or of other `observed` values under its design."""
-        observations = self.experiment.observations
-        observed = observations.observed if observed is None else observed
-        return observations.log_prob(observed, *self.expected(values)).sum(-1)
+        observed = self.observations.observed if observed is None else observed
+        return self.observations.log_prob(observed, *self.expected(values)).sum(-1)
 
-    def draw(self, positions: Tensor, rng: np.random.Generator) -> Tensor:
-        """A synthetic experiment for each position, each with its own errors of the surface."""
-        return self.experiment.observations.draw(*self.expected(self.values(positions, rng)), rng)
+    def pointwise_log_likelihood(self, points: Tensor) -> Tensor:
+        """[points, observations]."""
+        observations = self.observations
+        return self.in_batches(
+            lambda part: observations.log_prob(observations.observed, *self.expected(self.values(part))), points
+        )
 
-    def in_batches(self, function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
-        """Apply `function` to a few rows at a time, so that memory does not grow with their number."""
-        most_shear_nodes = max(len(sheet.axes[0].nodes) for sheet in self.surface.sheets)
-        width = max(len(self.experiment.observations.observed) * most_shear_nodes, self.surface.size, 400)
+    def draw(self, points: Tensor, rng: np.random.Generator) -> Tensor:
+        """A synthetic experiment for each point."""
+        return self.observations.draw(*self.expected(self.values(points)), rng)
+
+    def in_batches(self, function: Callable[[Tensor], Tensor], rows: Tensor, weight: int = 1) -> Tensor:
+        """Apply `function` to a few rows at a time, so that memory does not grow with their number.
+
+        `weight` is how often `function` evaluates the model for a row.
+        """
+        width = len(self.observations.observed) + sum(self.sizes) + 100 * isinstance(self.observations, Summaries)
         with torch.no_grad():
-            return torch.cat([function(part) for part in rows.split(math.ceil(_NUMBERS_A_BATCH / width))])
+            return torch.cat([function(part) for part in rows.split(math.ceil(_NUMBERS_A_BATCH / width / weight))])

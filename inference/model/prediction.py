@@ -1,86 +1,154 @@
 """From parameters to fertilization, for a batch of parameter values at once."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchsperm.inference.methods.profile import LATENT
-from torchsperm.inference.surface.interpolation import Axis
-from torchsperm.inference.surface.response import Surface
-from torchsperm.model.kinetics import fertilization_probability
+from torchsperm.inference.model.curve import Kinetics
+from torchsperm.inference.model.unknowns import GROUPED
+from torchsperm.inference.observations.conditions import Conditions
+from torchsperm.inference.surface import SIMULATOR_PARAMETERS, Surface
 from torchsperm.model.scenario import Scenario, shear_from_dissipation
+
+LATENT = "latent"
+# Tensors [batch, entries] by name: each parameter, the batches' effects, and the surface's errors as LATENT.
+Values = dict[str, Tensor]
 
 
 @dataclass(frozen=True, eq=False)
-class Conditions:
-    """What the experimenter chose, one entry a condition. `flow_name` is 'shear_rate' or 'dissipation'."""
+class Cases:
+    """Whose fertilization is asked for. Each case has a condition, a group, doses and batches.
 
-    flow_name: str
-    flow: Tensor
-    steers: Tensor
-    egg_density: Tensor
-    exposure_time: Tensor
-    sperm_per_egg: Tensor
+    A case that belongs to no batch stands for the median batch.
+    """
+
+    conditions: Conditions
+    condition: Tensor
+    group: Tensor
+    doses: Tensor | None = None
+    membership: Tensor | None = None
 
     @classmethod
-    def of(cls, scenario: Scenario, flow: Any, flow_name: str = "shear_rate", **changed: Any) -> "Conditions":
-        """The protocol of `scenario` at each value of `flow`. The `changed` fields are numbers or sequences."""
-        given = {
-            "flow": flow,
-            "steers": scenario.steers,
-            "egg_density": scenario.egg_density,
-            "exposure_time": scenario.exposure_time,
-            "sperm_per_egg": (scenario.sperm_density or 0) / scenario.egg_density,
-        } | changed
-        columns = torch.broadcast_tensors(*(torch.as_tensor(value, dtype=torch.float64) for value in given.values()))
-        fields = {name: column.reshape(-1) for name, column in zip(given, columns, strict=True)}
-        return cls(flow_name, **fields | {"steers": fields["steers"] > 0})
+    def under(cls, conditions: Conditions) -> "Cases":
+        """The first treatment and the median batch under each condition."""
+        return cls(conditions, torch.arange(len(conditions)), torch.zeros(len(conditions), dtype=torch.long))
+
+    def like(self, index: int, conditions: Conditions, membership: Tensor | None = None) -> "Cases":
+        """The treatment of one case under other `conditions`, in the median batch or in that of `membership`."""
+        every = torch.arange(len(conditions))
+        same = torch.full_like(every, index)
+        return Cases(conditions, every, self.group[same], None if self.doses is None else self.doses[same], membership)
 
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """The model at `values`: tensors [batch] by name, and optionally the surface's errors [batch, nodes] as 'latent'.
+    """The model at `values`. A parameter of the simulator that is not among them has the value of `scenario`.
 
-    A parameter that is not among them has the value of `scenario`.
+    Attributes:
+        scenario, surface: None in still water, where x = rate · sperm.
+        is_timed: x = rate · sperm · time instead.
+        has_ratio: the table gives the sperm per egg itself, so that a fitted egg density does not change it.
     """
 
-    scenario: Scenario
-    surface: Surface
-    values: Mapping[str, Tensor]
+    values: Values
+    scenario: Scenario | None = None
+    surface: Surface | None = None
+    is_timed: bool = False
+    has_ratio: bool = False
+
+    @property
+    def protocol(self) -> Scenario:
+        """The scenario of a fit under the simulator."""
+        assert self.scenario is not None
+        return self.scenario
 
     def parameter(self, name: str) -> Tensor:
-        """A parameter as a column, [batch, 1]."""
+        """A parameter of the scenario, [batch or 1, entries]."""
         if name in self.values:
-            return self.values[name][:, None]
-        return torch.full((len(next(iter(self.values.values()))), 1), getattr(self.scenario, name), dtype=torch.float64)
+            return self.values[name]
+        return torch.full((1, 1), getattr(self.protocol, name), dtype=torch.float64)
 
-    def shear_axis(self, steers: bool) -> Axis:
-        """The shear rates that the surface covers."""
-        return self.surface.sheet(steers)[0].axes[0]
+    def shear_rates(self, conditions: Conditions) -> Tensor:
+        """α, [batch or 1, conditions]."""
+        if conditions.flow_name == "shear_rate":
+            return conditions.flow[None]
+        # Split, because the root of a dissipation of 0 has no derivative with respect to the viscosity.
+        return conditions.flow.sqrt() * shear_from_dissipation(1.0, self.parameter("a"), self.parameter("viscosity"))
+
+    def simulated_shear_rates(self, count: int) -> Tensor:
+        """Shear rates over the whole surface."""
+        assert self.surface is not None
+        return self.surface.along(self.protocol.steers, "shear_rate", count)
+
+    def simulator_inputs(self, conditions: Conditions) -> dict[bool, dict[str, Tensor]]:
+        """Where the surface is read, for the conditions with and for those without steering."""
+        of_the_table = {
+            "shear_rate": self.shear_rates(conditions),
+            "egg_density": conditions.egg_density[None],
+            "exposure_time": conditions.exposure_time[None],
+        }
+        fitted = {name: value for name, value in self.values.items() if name in SIMULATOR_PARAMETERS}
+        return {
+            steers: {name: value[:, conditions.steers == steers] for name, value in of_the_table.items()} | fitted
+            for steers in conditions.steers.unique().tolist()
+        }
 
     def encounter(self, conditions: Conditions) -> Tensor:
         """P, [batch, conditions]."""
-        shear_rate = conditions.flow[None]
-        if conditions.flow_name == "dissipation":
-            shear_rate = shear_from_dissipation(shear_rate, self.parameter("a"), self.scenario.viscosity)
-        c_bg = self.parameter("c_bg")[:, 0]
-        p = torch.zeros(len(c_bg), len(conditions.flow), dtype=torch.float64)
-        for steers in conditions.steers.unique().tolist():
-            chosen = conditions.steers == steers
-            sheet, noise = self.surface.sheet(steers, self.values.get(LATENT))
-            p[:, chosen] = sheet.encounter(
-                shear_rate[:, chosen], c_bg, conditions.egg_density[chosen], conditions.exposure_time[chosen], noise
-            )
+        assert self.surface is not None
+        p = torch.zeros(len(self.values[LATENT]), len(conditions), dtype=torch.float64)
+        for steers, at in self.simulator_inputs(conditions).items():
+            p[:, conditions.steers == steers] = self.surface.encounter(steers, at, self.values[LATENT])
         return p
 
     def fertilization(self, conditions: Conditions) -> Tensor:
-        """P_fert, [batch, conditions]."""
-        return fertilization_probability(self.encounter(conditions), self.parameter("p_f"), conditions.sperm_per_egg)
+        """P_fert of the first treatment, [batch, conditions]."""
+        return self.kinetics(Cases.under(conditions)).outcomes()[0]
 
-    def chemotaxis_ratio(self, shear_rates: Any) -> Tensor:
-        """P_fert with chemotaxis over P_fert without, [batch, shear rates]."""
-        on, off = (self.fertilization(Conditions.of(self.scenario, shear_rates, steers=s)) for s in (True, False))
-        return on / off.clamp(min=1e-300)
+    def kinetics(self, cases: Cases) -> Kinetics:
+        """The curve's parameters for each case."""
+        values = self.values
+        own = {name: values[name][:, cases.group] for name in GROUPED if name in values}
+        if "fertilization" in own:
+            plain = Kinetics(None, own["fertilization"])
+        else:
+            scale = own["rate"] if self.scenario is None else own.get("p_f", self.parameter("p_f")[:, :1])
+            log_hits = (self._supply(cases.conditions)[:, cases.condition] * scale).clamp(min=1e-300).log()
+            block, arrivals = own.get("block_fraction"), None
+            if "block_time" in own:
+                block = own["block_time"] / values.get("exposure_time", cases.conditions.exposure_time[cases.condition])
+                arrivals = self._arrivals(cases)
+            plain = Kinetics(log_hits, own.get("plateau"), own.get("floor"), values.get("shape"), block, arrivals)
+        return plain.shifted({name: self.shift(name, cases) for name in GROUPED})
+
+    def _supply(self, conditions: Conditions) -> Tensor:
+        """x over the rate, or over p_f."""
+        if self.scenario is None:
+            return (conditions.sperm * conditions.exposure_time if self.is_timed else conditions.sperm)[None]
+        sperm_per_egg = conditions.sperm
+        if "sperm_density" in self.values:
+            sperm_per_egg = sperm_per_egg * self.values["sperm_density"] / (self.scenario.sperm_density or 1)
+        if "egg_density" in self.values and not self.has_ratio:
+            sperm_per_egg = sperm_per_egg * self.scenario.egg_density / self.values["egg_density"]
+        return self.encounter(conditions) * sperm_per_egg
+
+    def _arrivals(self, cases: Cases) -> tuple[Tensor, Tensor] | None:
+        if self.surface is None:
+            return None
+        conditions = cases.conditions
+        found = {steers: self.surface.arrivals(steers, at) for steers, at in self.simulator_inputs(conditions).items()}
+        times = next(iter(found.values()))[0]
+        shares = torch.zeros(len(self.values[LATENT]), len(conditions), len(times), dtype=torch.float64)
+        for steers, (_, part) in found.items():
+            shares[:, conditions.steers == steers] = part
+        return times, shares[:, cases.condition]
+
+    def shift(self, name: str, cases: Cases) -> Tensor | None:
+        """What the doses and batches of each case add to the logarithm, or to the log odds, of a parameter."""
+        parts = [
+            self.values[key] @ design.T
+            for key, design in ((f"{name}_trend", cases.doses), (f"{name}_effect", cases.membership))
+            if design is not None and key in self.values
+        ]
+        return sum(parts[1:], parts[0]) if parts else None

@@ -3,54 +3,75 @@
 import dataclasses
 import math
 import re
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import torch
+from scipy import special
 from torch import Tensor
 
 from torchsperm.errors import InputError, unknown_name
-from torchsperm.inference.methods.profile import Bounds
 from torchsperm.model.parameters import PARAMETERS, parse_value
 
 OVERDISPERSION = "overdispersion"
-FITTABLE = ("p_f", "c_bg", "a")
 DEFAULT_PRIORS = {
     "p_f": "loguniform(0.001, 1)",
     "c_bg": "loguniform(0.01, 1000)",
     "a": "loguniform(0.001, 3)",
-    OVERDISPERSION: "loguniform(0.0001, 0.5)",
+    "fertilization": "uniform(0, 1)",
+    "plateau": "uniform(0, 1)",
+    "floor": "uniform(0, 0.5)",
+    "shape": "loguniform(0.1, 5)",
+    "block_fraction": "loguniform(1e-9, 1)",
+    "trend": "uniform(-15, 15)",
+    "spread": "lognormal(0.5, 3)",
+    OVERDISPERSION: "loguniform(0.0001, 0.9)",
 }
 _KINDS = ("uniform", "loguniform", "normal", "lognormal")
 _SIGMAS_KEPT = 4
-_MOST_OVERDISPERSION = 0.99
+# What the parameters of the statistics can be at all. Those of the simulator have their limits in PARAMETERS.
+_LIMITS = dict.fromkeys(("fertilization", "plateau", "floor", "block_fraction"), (0.0, 1.0)) | {
+    "trend": (-math.inf, math.inf),
+    OVERDISPERSION: (1e-12, 0.99),
+}
 _FORM = re.compile(r"\s*([\w-]+)\s*(?:\(([^,()]+),([^,()]+)\)|:([^,]+),([^,]+))\s*")
 
 
 @dataclass(frozen=True)
 class Prior:
-    """Flat between `low` and `high`, or with a `centre` a Gaussian cut off there; in the logarithm if `log`."""
+    """Flat between `low` and `high`, or with a `centre` a Gaussian cut off there; in the logarithm if `log`.
+
+    `is_given` says that the user chose it.
+    """
 
     low: float
     high: float
     log: bool
     centre: float | None = None
     width: float = 0.0
-
-    @property
-    def bounds(self) -> Bounds:
-        """The range, which is all that a likelihood fit uses."""
-        return Bounds(self.low, self.high, log=self.low > 0)
+    is_given: bool = False
 
     def at(self, position: Tensor) -> Tensor:
         """The quantile at `position`."""
+        first, last, origin, scale = self._line
+        score = first + (last - first) * position
+        value = origin + scale * (score if self.centre is None else torch.special.ndtri(score))
+        return (value.exp() if self.log else value).clamp(self.low, self.high)
+
+    def position(self, value: Tensor) -> Tensor:
+        """The inverse of `at`."""
+        first, last, origin, scale = self._line
+        score = ((value.log() if self.log else value) - origin) / scale
+        return ((score if self.centre is None else torch.special.ndtr(score)) - first) / (last - first)
+
+    @property
+    def _line(self) -> tuple[float, float, float, float]:
+        """The ends of the range as levels of the uncut distribution, and that distribution's origin and scale."""
+        line = math.log if self.log else float
         if self.centre is None:
-            return Bounds(self.low, self.high, self.log).at(position)
-        ends = torch.tensor([self.low, self.high], dtype=torch.float64)
-        scores = (ends / self.centre).log() / math.log(self.width) if self.log else (ends - self.centre) / self.width
-        first, last = torch.special.ndtr(scores)
-        score = torch.special.ndtri(first + (last - first) * position)
-        return (self.centre * self.width**score if self.log else self.centre + self.width * score).clamp(*ends)
+            return 0.0, 1.0, line(self.low), line(self.high) - line(self.low)
+        origin, scale = line(self.centre), line(self.width)
+        first, last = (float(special.ndtr((line(end) - origin) / scale)) for end in (self.low, self.high))
+        return first, last, origin, scale
 
     def capped(self, high: float) -> "Prior":
         """The same prior, cut off at `high`."""
@@ -63,15 +84,20 @@ class Prior:
         return f"{prefix}normal({self.centre:.4g}, {self.width:.4g}) from {self.low:.4g} to {self.high:.4g}"
 
 
-def read_priors(changed: Mapping[str, str]) -> dict[str, Prior]:
-    """Every parameter's prior: the default, or the text in `changed`."""
-    for name in changed:
-        if name not in DEFAULT_PRIORS:
-            raise unknown_name("parameter for a prior", name, DEFAULT_PRIORS)
-    return {name: _parse(name, text) for name, text in (DEFAULT_PRIORS | dict(changed)).items()}
+def kind_of(name: str) -> str:
+    """The name itself, except that all trends are of one kind, and all spreads."""
+    return next((kind for kind in ("trend", "spread") if name.endswith(f"_{kind}")), name)
 
 
-def _parse(name: str, text: str) -> Prior:
+def limits_of(name: str) -> tuple[float, float]:
+    """The smallest and the largest value that a parameter can have."""
+    if name in PARAMETERS:
+        return PARAMETERS[name].minimum, PARAMETERS[name].maximum
+    return _LIMITS.get(kind_of(name), (0.0, math.inf))
+
+
+def read_prior(name: str, text: str) -> Prior:
+    """The prior of the parameter `name`, from text such as 'uniform(0, 1)'."""
     match = _FORM.fullmatch(str(text))
     if match is None:
         raise InputError(
@@ -83,29 +109,35 @@ def _parse(name: str, text: str) -> Prior:
         raise unknown_name("kind of prior", match[1], _KINDS)
     first_text, second_text = (part for part in match.groups()[1:] if part is not None)
     log, first = kind.startswith("log"), _value(name, first_text)
-    if log and first == 0:
-        raise InputError(f"A {kind} prior of {name} cannot start at 0.")
+    if log and first <= 0:
+        raise InputError(f"A {kind} prior of {name} cannot start at {first:g}.")
     if kind.endswith("uniform"):
         second = _value(name, second_text)
         if first >= second:
             raise InputError(f"The prior {text!r} of {name} must have its low end below its high end.")
         return Prior(first, second, log)
 
-    width = _number(second_text) if log else _value(name, second_text)
-    if not (1 < width < 1e3 if log else width > 0):
+    width = _number(second_text)
+    if not log and math.isnan(width):  # it has a unit
+        width = _value(name, second_text)
+    if not (1 < width < 1e3 if log else 0 < width < math.inf):
         needed = "a factor above 1 and below 1000" if log else "a standard deviation above 0"
         raise InputError(f"The second number in the prior {text!r} of {name} must be {needed}.")
     low, high = (first * width**k if log else first + k * width for k in (-_SIGMAS_KEPT, _SIGMAS_KEPT))
-    largest = _MOST_OVERDISPERSION if name == OVERDISPERSION else PARAMETERS[name].maximum
-    smallest = 0.0 if log or name in ("p_f", "c_bg") else first * 1e-6  # the others cannot be 0
+    smallest, largest = limits_of(name)
+    if not log and name in PARAMETERS and not PARAMETERS[name].may_equal_minimum:
+        smallest = first * 1e-6
     return Prior(max(low, smallest), min(high, largest), log, first, width)
 
 
 def _value(name: str, text: str) -> float:
-    if name != OVERDISPERSION:
+    if name in PARAMETERS:
         return parse_value(name, text.strip())
-    if not 0 < (value := _number(text)) <= _MOST_OVERDISPERSION:
-        raise InputError(f"{name} must be above 0 and at most {_MOST_OVERDISPERSION}, not {text.strip()}.")
+    smallest, largest = limits_of(name)
+    if not math.isfinite(value := _number(text)):
+        raise InputError(f"The prior of {name} takes plain numbers, not {text.strip()!r}.")
+    if not smallest <= value <= largest:
+        raise InputError(f"{name} must be at least {smallest:g} and at most {largest:g}, not {text.strip()}.")
     return value
 
 

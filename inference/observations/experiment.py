@@ -8,15 +8,16 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from torchsperm.errors import InputError
-from torchsperm.inference.model.priors import FITTABLE
 from torchsperm.inference.observations.datasets import dataset_entry
 from torchsperm.inference.observations.measurements import Measurements
 from torchsperm.inference.observations.summaries import STATISTICS, ChemotaxisRatio, CollapseOnset, Summaries
 from torchsperm.model.presets import preset
-from torchsperm.model.scenario import Scenario
+from torchsperm.model.scenario import STEERING_ONLY, Scenario
 from torchsperm.tables import Table, TableOptions, read_table
+from torchsperm.tables.report import Report
 
 TableSource: TypeAlias = Table | pd.DataFrame | Path | str
+_USUALLY_FITTED = ("p_f", "c_bg", "a")
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,26 +26,36 @@ class Experiment:
 
     Attributes:
         kind: 'user', 'synthetic' or 'reported-summaries'.
+        scenario: the protocol, or None for a still-water fit, which needs no simulator.
         candidates: the parameters that are fitted by default, if they affect the observations.
         max_shear: where the response surface ends by default if `a` is fitted, 1/s.
     """
 
     name: str
     kind: str
-    scenario: Scenario
+    scenario: Scenario | None
     observations: Measurements | Summaries
-    candidates: tuple[str, ...] = FITTABLE
+    candidates: tuple[str, ...] = _USUALLY_FITTED
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     max_shear: float = 1000.0
 
     @classmethod
-    def from_table(cls, data: TableSource, scenario: Scenario, options: TableOptions | None = None) -> "Experiment":
-        """Measurements from a file or a DataFrame. `scenario` gives the protocol wherever the table does not."""
-        table = data if isinstance(data, Table) else read_table(data, options or TableOptions())
+    def from_table(
+        cls, data: TableSource, scenario: Scenario | None = None, options: TableOptions | None = None
+    ) -> "Experiment":
+        """Measurements from a file or a DataFrame. `scenario` gives the protocol wherever the table does not.
+
+        Without a `scenario`, the rows in still water are fitted with one lumped rate, and nothing is simulated.
+        """
+        options = options or TableOptions()
+        table = data if isinstance(data, Table) else read_table(data, options)
         name = Path(data).name if isinstance(data, Path | str) else "table"
         kind = "synthetic" if table.synthetic else "user"
-        return cls(name, kind, scenario, Measurements.of(table.rows, scenario), FITTABLE, table.notes, table.warnings)
+        report = Report(list(table.notes), list(table.warnings))
+        measurements = Measurements.of(table, scenario, options.against, report)
+        candidates = () if scenario is None else _USUALLY_FITTED
+        return cls(name, kind, scenario, measurements, candidates, tuple(report.notes), tuple(report.warnings))
 
     @classmethod
     def from_dataset(
@@ -72,6 +83,8 @@ class Experiment:
     def is_affected_by(self, name: str) -> bool:
         """Whether the parameter enters the model of these observations at all."""
         observations = self.observations
+        if self.scenario is None:
+            return False
         if isinstance(observations, Measurements):
             conditions = observations.conditions
             steers = bool(conditions.steers.any())
@@ -79,4 +92,4 @@ class Experiment:
         else:
             steers = self.scenario.steers
             turbulent = any(isinstance(statistic, CollapseOnset) for statistic in observations.statistics)
-        return {"p_f": True, "c_bg": steers, "a": turbulent}[name]
+        return steers if name in STEERING_ONLY else turbulent or name not in ("a", "viscosity")

@@ -1,4 +1,4 @@
-"""How measured fertilization scatters around the model. `profile.py` fits any likelihood built from these.
+"""How measured fertilization scatters around the model.
 
 Counts and fractions share one measure of extra scatter, the overdispersion: the correlation between the fates of two
 eggs of one replicate. A replicate's own probability then has the variance overdispersion·p·(1 − p).
@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 import torch
+from scipy import stats
 from torch import Tensor
 
 # Keeps one fertilized egg from having probability 0 where the model predicts none.
@@ -16,13 +17,20 @@ _SMALLEST_PROBABILITY = 1e-9
 _SMALLEST_OVERDISPERSION = 1e-8
 # Added to p·(1 − p): a fraction read off a figure scatters at 0 and 100 % too, by a fifth of its scatter at 50 %.
 _SPREAD_AT_THE_ENDS = 0.01
+# Larger counts are as good as continuous.
+_MOST_EGGS_SUMMED = 1000
+_LARGEST_RESIDUAL = 7
 
 
 def beta_shapes(probability: Tensor, overdispersion: Tensor | float) -> tuple[Tensor, Tensor]:
     """The two shapes of the beta distribution of a replicate's own probability."""
     p = probability.double().clamp(_SMALLEST_PROBABILITY, 1 - _SMALLEST_PROBABILITY)
-    concentration = 1 / torch.as_tensor(overdispersion, dtype=torch.float64).clamp(min=_SMALLEST_OVERDISPERSION) - 1
+    concentration = _shapes_sum(overdispersion)
     return p * concentration, (1 - p) * concentration
+
+
+def _shapes_sum(overdispersion: Tensor | float) -> Tensor:
+    return 1 / torch.as_tensor(overdispersion, dtype=torch.float64).clamp(min=_SMALLEST_OVERDISPERSION) - 1
 
 
 def beta_binomial_log_prob(
@@ -32,7 +40,7 @@ def beta_binomial_log_prob(
     k, n = fertilized.double(), total.double()
     alpha, beta = beta_shapes(probability, overdispersion)
     arrangements = torch.lgamma(n + 1) - torch.lgamma(k + 1) - torch.lgamma(n - k + 1)
-    return arrangements + _log_rising(alpha, k) + _log_rising(beta, n - k) - _log_rising(alpha + beta, n)
+    return arrangements + _log_rising(alpha, k) + _log_rising(beta, n - k) - _log_rising(_shapes_sum(overdispersion), n)
 
 
 def _log_rising(start: Tensor, steps: Tensor) -> Tensor:
@@ -51,21 +59,43 @@ def draw_counts(total: Tensor, probability: Tensor, overdispersion: Tensor | flo
     return torch.as_tensor(rng.binomial(total.long().numpy(), rng.beta(alpha.numpy(), beta.numpy()))).double()
 
 
-def usable_errors(fraction_se: Tensor) -> Tensor:
-    """Standard errors with each unknown or zero one replaced by the median of the others, or by 0 if none is known."""
+def count_residuals(fertilized: Tensor, total: Tensor, probability: Tensor, overdispersion: float) -> np.ndarray:
+    """Randomized quantile residuals (Dunn & Smyth 1996). Unlike Pearson's, they are normal near 0 and 100 % too."""
+    fractions = (fertilized + torch.tensor([[-0.5], [0.5]])) / total.clamp(min=1)
+    matched = count_variance(total.clamp(min=2), torch.tensor(0.5), overdispersion) / 0.25
+    below, up_to = stats.beta.cdf(fractions, *beta_shapes(probability, matched))
+    if (few := total <= _MOST_EGGS_SUMMED).any():
+        k, n, p = (column[few, None] for column in (fertilized, total, probability))
+        counts = torch.arange(int(k.max()) + 1)
+        chances = beta_binomial_log_prob(counts.minimum(k), n, p, overdispersion).exp()
+        below[few.numpy()], up_to[few.numpy()] = (chances * (counts < k)).sum(1), (chances * (counts <= k)).sum(1)
+    within = np.random.default_rng(0).random(len(total))  # a seed of its own, so that no warning depends on --seed
+    return stats.norm.ppf((below + within * (up_to - below)).clip(0, 1)).clip(-_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
+
+
+def moderated_errors(fraction_se: Tensor, fraction: Tensor) -> Tensor:
+    """Each stated variance moved halfway to the pooled one, which is scaled to its row's fraction.
+
+    An error from three or four replicates is often far too small by chance, and would pin the curve. An unknown or
+    zero error becomes the pooled one, or 0 if none is known.
+    """
     known = fraction_se > 0
-    return torch.where(known, fraction_se, fraction_se[known].quantile(0.5) if known.any() else 0.0)
+    if not known.any():
+        return torch.zeros_like(fraction_se)
+    shape = fraction_variance(torch.zeros_like(fraction), fraction, 1.0)
+    pooled = shape * (fraction_se[known] ** 2).sum() / shape[known].sum()
+    return torch.where(known, (fraction_se**2 + pooled) / 2, pooled).sqrt()
 
 
 def fraction_variance(fraction_se: Tensor, probability: Tensor, overdispersion: Tensor | float) -> Tensor:
-    """Variance of a measured fraction: its stated error, plus the scatter that the error leaves out."""
-    return usable_errors(fraction_se) ** 2 + overdispersion * (probability * (1 - probability) + _SPREAD_AT_THE_ENDS)
+    """Variance of a measured fraction: its error, plus the scatter that the error leaves out."""
+    return fraction_se**2 + overdispersion * (probability * (1 - probability) + _SPREAD_AT_THE_ENDS)
 
 
 def fraction_log_prob(
     fraction: Tensor, fraction_se: Tensor, probability: Tensor, overdispersion: Tensor | float
 ) -> Tensor:
-    """Gaussian log-density of each fraction, which may lie a little outside [0, 1]. `fraction_se` is NaN if unknown."""
+    """Gaussian log-density of each fraction, which may lie a little outside [0, 1]."""
     return normal_log_prob(fraction, probability, fraction_variance(fraction_se, probability, overdispersion))
 
 

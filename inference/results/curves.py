@@ -1,5 +1,6 @@
 """The fitted curves and the fitted value of each observation, with 95 % credible bands."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,123 +10,162 @@ import torch
 from torch import Tensor
 
 from torchsperm.inference.methods.profile import LEVEL
-from torchsperm.inference.model.joint import Model, Values
-from torchsperm.inference.model.prediction import Conditions, Prediction
-from torchsperm.inference.observations.measurements import Measurements
-from torchsperm.inference.observations.summaries import ChemotaxisRatio, CollapseOnset, Summaries
-from torchsperm.inference.surface.interpolation import Axis
-from torchsperm.model.parameters import DISSIPATION, PARAMETERS
-from torchsperm.model.scenario import shear_from_dissipation
+from torchsperm.inference.model.joint import Model
+from torchsperm.inference.model.prediction import Cases, Prediction, Values
+from torchsperm.inference.model.priors import OVERDISPERSION
+from torchsperm.inference.observations.conditions import Conditions
+from torchsperm.inference.observations.summaries import ChemotaxisRatio, CollapseOnset, Summaries, chemotaxis_ratio
 
-CURVE_COLUMNS = ("quantity", "series", "x_name", "x", "estimate", "low", "high")
-X_LABELS = {
-    "shear_rate": PARAMETERS["shear_rate"].label,
-    "dissipation": DISSIPATION.label,
-    "sperm_per_egg": "sperm per egg",
-    "exposure_time": PARAMETERS["exposure_time"].label,
-}
+CURVE_COLUMNS = ("quantity", "series", "x_name", "x", "estimate", "low", "high", "batch")
 _POINTS = 80
-_MOST_SERIES = 7
+_MOST_SERIES = 14
+_MOST_BATCH_CURVES = 60
+_DRAWS_FOR_A_BATCH = 200
 _SERIES_WORDS = {
     "shear_rate": "α = {:g}/s",
     "dissipation": "ε = {:g} m²/s³",
     "sperm_per_egg": "{:g} sperm per egg",
+    "sperm_density": "{:g} sperm/ml",
+    "sperm_count": "{:g} sperm",
     "exposure_time": "{:g} s",
     "egg_density": "{:g} eggs/ml",
 }
 _CHEMOTAXIS_WORDS = {True: "with chemotaxis", False: "without chemotaxis"}
 
 
-def tabulate(model: Model, joint: Values, best: Values | None) -> tuple[pd.DataFrame, pd.DataFrame]:
+def tabulate(model: Model, points: Tensor, best: Values | None) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The curves and the observations. Their estimates are the model at `best`, or else the posterior median."""
-    bands = _Bands(model, joint, best)
-    observations = model.experiment.observations
-    fitted = pd.DataFrame(bands.of(observations.expected)).add_prefix("fitted_")
+    bands, observations = _Bands(model, points, best), model.observations
+    fitted = pd.DataFrame(bands.of(lambda prediction: model.expected(prediction.values)[0])).add_prefix("fitted_")
     if isinstance(observations, Summaries):
         rows = pd.DataFrame([vars(statistic) for statistic in observations.statistics])
         rows = rows.rename(columns={"label": "statistic", "value": "observed", "tolerance": "observed_se"})
         curves = _summary_curves(bands, observations)
     else:
-        rows, curves = _measured_curves(bands, observations)
+        rows = _measured_rows(model, torch.tensor(fitted["fitted_estimate"].to_numpy()), bands.typical_overdispersion())
+        curves = _measured_curves(bands, rows)
     table = pd.concat(curves, ignore_index=True) if curves else pd.DataFrame(columns=list(CURVE_COLUMNS))
-    return table, pd.concat([rows, fitted], axis=1)
+    return table, pd.concat([rows, fitted.head(len(rows))], axis=1)
 
 
 class _Bands:
-    def __init__(self, model: Model, joint: Values, best: Values | None) -> None:
-        self.model, self.joint, self.best = model, joint, best
-        self.scenario = model.experiment.scenario
+    def __init__(self, model: Model, points: Tensor, best: Values | None) -> None:
+        self.model, self.points, self.best = model, points, best
 
-    def of(self, quantity: Callable[[Prediction], Tensor]) -> dict[str, np.ndarray]:
-        def evaluate(chosen: Tensor) -> Tensor:
-            return quantity(self.model.predict({name: value[chosen] for name, value in self.joint.items()}))
+    def typical_overdispersion(self) -> float:
+        return (self.best or self.model.values(self.points))[OVERDISPERSION].median().item()
 
-        draws = self.model.in_batches(evaluate, torch.arange(len(next(iter(self.joint.values())))))
-        low, median, high = np.quantile(draws.numpy(), [(1 - LEVEL) / 2, 0.5, (1 + LEVEL) / 2], axis=0)
-        estimate = median if self.best is None else quantity(self.model.predict(self.best))[0].numpy()
+    def of(self, quantity: Callable[[Prediction], Tensor], draws: int | None = None) -> dict[str, np.ndarray]:
+        model = self.model
+        found = model.in_batches(
+            lambda part: quantity(model.predict(model.values(part))), self.points[:draws], weight=4
+        )
+        low, median, high = np.quantile(found.numpy(), [(1 - LEVEL) / 2, 0.5, (1 + LEVEL) / 2], axis=0)
+        estimate = median if self.best is None else quantity(model.predict(self.best))[0].numpy()
         return {"estimate": estimate, "low": low, "high": high}
 
     def curve(
-        self, quantity: str, series: str, x_name: str, x: np.ndarray, function: Callable[[Prediction], Tensor]
+        self, quantity: str, series: str, x_name: str, x: Any, function: Callable[[Prediction], Tensor], batch: str = ""
     ) -> pd.DataFrame:
-        return pd.DataFrame({"quantity": quantity, "series": series, "x_name": x_name, "x": x} | self.of(function))
+        about = {"quantity": quantity, "series": series, "x_name": x_name, "x": np.asarray(x)}
+        return pd.DataFrame(about | self.of(function, _DRAWS_FOR_A_BATCH if batch else None) | {"batch": batch})
 
-    def fertilization(self, series: str, x_name: str, x: np.ndarray, conditions: Conditions) -> pd.DataFrame:
-        return self.curve("p_fertilization", series, x_name, x, lambda model: model.fertilization(conditions))
+    def outcome(self, index: int, series: str, x_name: str, x: Any, cases: Cases, batch: str = "") -> pd.DataFrame:
+        def of(prediction: Prediction) -> Tensor:
+            chance = prediction.kinetics(cases).outcomes()[index]
+            assert chance is not None
+            return chance
+
+        return self.curve(("p_fertilization", "p_polyspermy")[index], series, x_name, x, of, batch)
 
 
-def _spaced(low: float, high: float, lowest_positive: float) -> np.ndarray:
-    axis = Axis("x", (low, high), lowest_positive)
-    return np.array([low, *np.clip(axis.between(low, high, _POINTS, digits=8), low, high), high])
+def _spaced(values: np.ndarray, lowest_positive: float) -> np.ndarray:
+    """From the least to the largest of `values`: evenly near 0, and by equal factors far above it."""
+    low, high = values.min(), values.max()
+    ends = (math.asinh(end / lowest_positive) for end in (low, high))
+    return (lowest_positive * np.sinh(np.linspace(*ends, _POINTS))).clip(low, high)  # type: ignore[call-overload]
 
 
 def _summary_curves(bands: _Bands, summaries: Summaries) -> list[pd.DataFrame]:
-    scenario = bands.scenario
-    axis = bands.model.surface.sheet(scenario.steers)[0].axes[0]
-    shear = _spaced(0, axis.nodes[-1], axis.scale)
+    model = bands.model
+    prediction = model.predict(model.values(bands.points))
+    scenario, shear = prediction.protocol, prediction.simulated_shear_rates(_POINTS)
     if any(isinstance(statistic, ChemotaxisRatio) for statistic in summaries.statistics):
         # Ratios say nothing about p_f, so P_fert itself would only show its prior.
-        curves = [bands.curve("chemotaxis_ratio", "", "shear_rate", shear, lambda model: model.chemotaxis_ratio(shear))]
+        curves = [bands.curve("chemotaxis_ratio", "", "shear_rate", shear, lambda at: chemotaxis_ratio(at, shear))]
         for on, words in _CHEMOTAXIS_WORDS.items():
 
-            def encounter(model: Prediction, on: bool = on) -> Tensor:
-                return model.encounter(Conditions.of(scenario, shear, steers=on))
+            def encounter(at: Prediction, on: bool = on) -> Tensor:
+                return at.encounter(Conditions.of(scenario, shear, steers=on))
 
             curves.append(bands.curve("p_encounter", words, "shear_rate", shear, encounter))
         return curves
 
-    curves = [bands.fertilization("", "shear_rate", shear, Conditions.of(scenario, shear))]
+    curves = [bands.outcome(0, "", "shear_rate", shear, Cases.under(Conditions.of(scenario, shear)))]
     if any(isinstance(statistic, CollapseOnset) for statistic in summaries.statistics):
-        samples = [bands.joint, bands.best or bands.joint]
-        largest_a = max(bands.model.predict(values).parameter("a").max().item() for values in samples)
-        top = (axis.nodes[-1] / shear_from_dissipation(1.0, largest_a, scenario.viscosity)) ** 2
-        x = np.geomspace(top * 1e-5, top, _POINTS)
-        curves.insert(0, bands.fertilization("", "dissipation", x, Conditions.of(scenario, x, "dissipation")))
+        unit = Conditions.of(scenario, 1.0, "dissipation")
+        fastest = max(at.shear_rates(unit).max() for at in (prediction, model.predict(bands.best or prediction.values)))
+        x = (shear[-1] / fastest).item() ** 2 * np.geomspace(1e-5, 1 - 1e-9, _POINTS)
+        curves.insert(0, bands.outcome(0, "", "dissipation", x, Cases.under(Conditions.of(scenario, x, "dissipation"))))
     return curves
 
 
-def _measured_curves(bands: _Bands, measurements: Measurements) -> tuple[pd.DataFrame, list[pd.DataFrame]]:
-    """One curve along the column with the most values, for each combination of the others."""
-    flow_name = measurements.conditions.flow_name
-    rows = measurements.rows.assign(observed=measurements.observed.numpy(), observed_se=measurements.errors.numpy())
-    rows = rows.drop(columns=["fraction", "fraction_se"], errors="ignore")
-    x_name = max((flow_name, "sperm_per_egg", "exposure_time"), key=lambda name: rows[name].nunique())
-    others = [name for name in (flow_name, "sperm_per_egg", "exposure_time", "egg_density") if name != x_name]
-    varied = [name for name in others if rows[name].nunique() > 1]
-    groups = rows.groupby(["chemotaxis", *others])
-    rows["curve"] = ""
-    if groups.ngroups > _MOST_SERIES or rows[x_name].nunique() == 1:
-        return rows, []
+def _measured_rows(model: Model, expected: Tensor, overdispersion: float) -> pd.DataFrame:
+    measurements, grouping = model.measurements, model.grouping
+    rows = measurements.rows.drop(columns=["fraction", "fraction_se"], errors="ignore").reset_index(drop=True)
+    if len(grouping.treatments.levels) > 1:
+        rows["treatment"] = np.array(grouping.treatments.levels)[grouping.treatments.level]
+    for factor in grouping.batches:
+        rows[f"batch: {factor.name}"] = np.array(factor.levels)[factor.level]
+    return rows.assign(
+        observed=measurements.observed[: len(rows)].numpy(),
+        observed_se=measurements.errors.numpy(),
+        residual=measurements.residuals(expected, overdispersion)[: len(rows)],
+        curve="",
+    )
 
-    curves = []
-    for (chemotaxis, *values), group in sorted(groups, key=lambda item: not item[0][0]):  # chemotaxis first
-        fixed: dict[str, Any] = dict(zip(others, values, strict=True))
-        words = [_CHEMOTAXIS_WORDS[bool(chemotaxis)], *(_SERIES_WORDS[name].format(fixed[name]) for name in varied)]
-        rows.loc[group.index, "curve"] = series = ", ".join(words)
-        positive = rows[x_name][rows[x_name] > 0]
-        x = _spaced(group[x_name].min(), group[x_name].max(), positive.min())
-        fixed[x_name] = x
-        steers = bands.scenario.replace(chemotaxis=bool(chemotaxis)).steers
-        conditions = Conditions.of(bands.scenario, fixed.pop(flow_name), flow_name, steers=steers, **fixed)
-        curves.append(bands.fertilization(series, x_name, x, conditions))
-    return rows, curves
+
+def _measured_curves(bands: _Bands, rows: pd.DataFrame) -> list[pd.DataFrame]:
+    """One curve along the column with the most values, for each treatment and each combination of the others.
+
+    Each row's curve is named in its column 'curve'.
+    """
+    model, measurements, grouping = bands.model, bands.model.measurements, bands.model.grouping
+    conditions, condition = measurements.conditions, measurements.condition
+    if measurements.against is None:
+        return []
+    fields = {measurements.against: "sperm", conditions.flow_name: "flow"}
+    fields |= {"exposure_time": "exposure_time", "egg_density": "egg_density"}
+    table = pd.DataFrame({name: getattr(conditions, field)[condition].numpy() for name, field in fields.items()})
+    varied = [name for name in table if table[name].nunique() > 1]
+    x_name = max(varied[:3], key=lambda name: table[name].nunique(), default=None)
+    x_name = measurements.against if measurements.scenario is None and measurements.against in varied else x_name
+    others = [name for name in varied if name != x_name]
+    # A dose with many values gets a few curves, and each row goes with the nearest.
+    shown = np.array([grouping.first_row(treatment) for treatment in grouping.reported])
+    apart = abs(grouping.doses[:, None] - grouping.doses[shown]).sum(2)
+    nearest = (apart + 1e9 * (grouping.groups.level[:, None] != grouping.groups.level[shown])).argmin(1)
+    all_series = table.assign(treatment=nearest, blind=~conditions.steers[condition].numpy())
+    series = list(all_series.groupby(["treatment", "blind", *others]))
+    if x_name is None or x_name == "egg_density" or len(series) > _MOST_SERIES:
+        return []
+
+    curves, batch_curves = [], []
+    for (treatment, blind, *values), members in series:
+        row, title = shown[treatment], grouping.treatments.name
+        words = [f"{title} = {grouping.treatments.levels[grouping.reported[treatment]]}"] * (len(shown) > 1)
+        words += [_CHEMOTAXIS_WORDS[not blind]] * (measurements.scenario is not None)
+        words += [_SERIES_WORDS[name].format(value) for name, value in zip(others, values, strict=True)]
+        rows.loc[members.index, "curve"] = label = ", ".join(dict.fromkeys(words))
+        x = _spaced(members[x_name].to_numpy(), table[x_name][table[x_name] > 0].min())
+        along = conditions.varied(int(condition[members.index[0]]), **{fields[x_name]: x})
+        curves.append(bands.outcome(0, label, x_name, x, model.cases.like(row, along)))
+        if model.problem.terms.polyspermy:
+            curves.append(bands.outcome(1, label, x_name, x, model.cases.like(row, along)))
+        for membership, own in zip(
+            *np.unique(grouping.membership[members.index], axis=0, return_index=True), strict=True
+        ):
+            if batch := ", ".join(f.levels[f.level[members.index[own]]] for f in grouping.batches):
+                cases = model.cases.like(row, along, torch.as_tensor(membership)[None])
+                batch_curves.append((label, x_name, x, cases, batch))
+    return curves + [bands.outcome(0, *one) for one in batch_curves if len(batch_curves) <= _MOST_BATCH_CURVES]

@@ -1,22 +1,15 @@
 """An estimate with its interval, or the statement that the data give none."""
 
-import dataclasses
 import math
 from dataclasses import dataclass
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from torchsperm.inference.methods.profile import LEVEL, Profile, deviance_threshold
-from torchsperm.inference.model.priors import Prior
-from torchsperm.model.parameters import PARAMETERS
 
 _TAILS = ((1 - LEVEL) / 2, (1 + LEVEL) / 2)
 # The likelihood at the ends of a 95 % interval, relative to its maximum.
 _ALLOWED = math.exp(-deviance_threshold() / 2)
-# An interval that ends at p_f = 1 is an estimate only if the data bound it from below within this factor.
-_WIDEST_AT_A_NATURAL_LIMIT = 3
 
 
 @dataclass(frozen=True)
@@ -28,11 +21,14 @@ class Estimate:
     high: float | None
     identified: bool
     note: str = ""
+    unit: str = ""
 
     @classmethod
-    def not_identified(cls, reason: str, low: float | None = None, high: float | None = None) -> "Estimate":
+    def not_identified(
+        cls, reason: str, low: float | None = None, high: float | None = None, unit: str = ""
+    ) -> "Estimate":
         """No estimate, and at most a limit on one side."""
-        return cls(None, low, high, False, f"not identified: {reason}")
+        return cls(None, low, high, False, f"not identified: {reason}", unit)
 
     def __str__(self) -> str:
         if not self.identified:
@@ -40,56 +36,37 @@ class Estimate:
         return f"{self.estimate:.3g} (95 % interval {self.low:.3g} to {self.high:.3g})"
 
 
-def from_profile(name: str, best: float, profile: Profile, prior: Prior) -> Estimate:
-    """The maximum of the likelihood, and its profile interval."""
-    open_ends = (profile.open_below, profile.open_above)
-    return _judge(name, prior, best, profile.low, profile.high, open_ends, len(profile.ranges))
+@dataclass(frozen=True)
+class Interval:
+    """What a method found, before it is judged.
 
+    Attributes:
+        is_open: whether the data allow the lower, and the upper, end of the prior.
+        has_long_tail: whether a thin tail reaches that end, so that a wider prior would move the interval.
+        modes: the separate ranges that the interval spans.
+    """
 
-def from_posterior(name: str, positions: Tensor, prior: Prior) -> Estimate:
-    """The median and central interval of a parameter's samples."""
-    quantiles = positions.quantile(torch.tensor([_TAILS[0], 0.5, _TAILS[1]], dtype=torch.float64))
-    low, median, high = prior.at(quantiles).tolist()
-    sample = positions.numpy()
-    open_ends = (_reaches_zero(sample), _reaches_zero(1 - sample))
-    estimate = _judge(name, prior, median, low, high, open_ends, _modes(sample))
-    tails = {
-        "lower": _tail_reaches_zero(sample),
-        "upper": _tail_reaches_zero(1 - sample) and not _ends_naturally(name, prior),
-    }
-    notes = [f"the {side} end of the interval depends on where the prior ends" for side, long in tails.items() if long]
-    if estimate.identified and notes:
-        return dataclasses.replace(estimate, note="; ".join(filter(None, [estimate.note, *notes])))
-    return estimate
+    best: float
+    low: float
+    high: float
+    is_open: tuple[bool, bool] = (False, False)
+    has_long_tail: tuple[bool, bool] = (False, False)
+    modes: int = 1
 
+    @classmethod
+    def from_profile(cls, best: float, profile: Profile) -> "Interval":
+        """The maximum of the likelihood, and its profile interval."""
+        return cls(best, profile.low, profile.high, (profile.open_below, profile.open_above), modes=len(profile.ranges))
 
-def _ends_naturally(name: str, prior: Prior) -> bool:
-    return name in PARAMETERS and prior.high == PARAMETERS[name].maximum
-
-
-def _judge(
-    name: str, prior: Prior, best: float, low: float, high: float, open_ends: tuple[bool, bool], modes: int
-) -> Estimate:
-    open_below, open_above = open_ends
-    parameter = PARAMETERS.get(name)
-    unit = f" {parameter.unit}" if parameter and parameter.unit else ""
-    notes = []
-    if open_above and _ends_naturally(name, prior) and prior.high < _WIDEST_AT_A_NATURAL_LIMIT * low:
-        open_above, high = False, prior.high
-        notes.append(f"the interval ends at the largest possible value, {prior.high:g}")
-    if open_below and open_above:
-        return Estimate.not_identified(
-            f"the data allow both ends of its prior, {prior.low:.4g} to {prior.high:.4g}{unit}"
-        )
-    if open_below:
-        return Estimate.not_identified(
-            f"within its prior, the data say only that it is below {high:.3g}{unit}", high=high
-        )
-    if open_above:
-        return Estimate.not_identified(f"within its prior, the data say only that it is above {low:.3g}{unit}", low=low)
-    if modes > 1:
-        notes.append(f"the data allow {modes} separate ranges, and the interval spans them all")
-    return Estimate(best, low, high, True, "; ".join(notes))
+    @classmethod
+    def from_samples(cls, values: np.ndarray, positions: np.ndarray | None = None) -> "Interval":
+        """The median and the central interval. A parameter also has its `positions` in its prior."""
+        low, median, high = np.quantile(values, [_TAILS[0], 0.5, _TAILS[1]]).tolist()
+        if positions is None:
+            return cls(median, low, high)
+        is_open = (_reaches_zero(positions), _reaches_zero(1 - positions))
+        tails = (_tail_reaches_zero(positions), _tail_reaches_zero(1 - positions))
+        return cls(median, low, high, is_open, tails, _modes(positions))
 
 
 def _reaches_zero(positions: np.ndarray) -> bool:

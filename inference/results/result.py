@@ -2,22 +2,33 @@
 
 import dataclasses
 import json
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from torchsperm.errors import InputError
+from torchsperm.inference.checks.predictive import PredictiveCheck
+from torchsperm.inference.checks.verdict import Misfit
 from torchsperm.inference.methods.profile import Profile
 from torchsperm.inference.observations.datasets import CAPTIONS
 from torchsperm.inference.results.estimates import Estimate
 from torchsperm.inference.results.formats import RESULT_FORMAT, RESULT_NAME, SAMPLES_NAME
-from torchsperm.inference.results.predictive import PredictiveCheck
-from torchsperm.io.files import atomic_path, write_text
+from torchsperm.inference.results.samples_file import Pointwise, read_samples, write_samples
+from torchsperm.io.files import write_text
 from torchsperm.io.safe_text import write_csv
 from torchsperm.model.parameters import PARAMETERS
 from torchsperm.version import VERSION
+
+_PLAIN = (
+    "name", "data_kind", "method", "model", "priors", "diagnostics", "comparison", "suggested_options", "notes",
+    "warnings",
+)  # fmt: skip
+# The sections that hold estimates, and how deeply.
+_EFFECTS = {"derived": 1, "groups": 2, "contrasts": 2, "trends": 2, "spreads": 2, "batches": 3}
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,14 +37,26 @@ class Result:
 
     Attributes:
         data_kind: 'user', 'synthetic' or 'reported-summaries'.
-        method: where the estimates come from: 'sbi', 'gradient' or 'quadrature'.
-        parameters, nuisance: the estimates by name.
-        samples: of the posterior; the exact one unless `method` is 'sbi'.
-        curves: columns quantity, series, x_name, x, and the estimate with its 95 % credible band low to high.
+        method: where the estimates come from: 'sbi', 'gradient', 'quadrature' or 'mcmc'.
+        parameters, nuisance: the estimates by name, for the first treatment and the median batch.
+        samples: of the posterior; the exact one unless `method` is 'sbi'. Those of treatments and batches are in
+            columns such as 'group_rate[LEVEL]'.
+        curves: columns quantity, series, x_name, x, and the estimate with its 95 % credible band low to high. The
+            column batch is empty except in the curves of single batches.
         observations: each observation beside its fitted value.
         checks: the posterior predictive checks.
         profiles: the profile likelihoods of a gradient fit.
         diagnostics: the response surface's errors and checks, and those of the sampling.
+        model: the formula that was fitted.
+        groups: each treatment's estimates, by its label.
+        contrasts: by treatment, the ratios of its parameters to those of the first; 'odds' is the odds ratio.
+        derived: 'half_saturation' and 'peak_density' of the first treatment, where they exist.
+        trends: by column of doses, the slope of ln(rate) and of the plateau's log odds.
+        spreads: by column of batches, the standard deviation of the same two.
+        batches: by column and label, each batch's estimates under the first treatment that it had.
+        misfit: for a table, whether the model is wrong.
+        suggested_options: what the warnings say to add, as words of a command.
+        comparison: other curves by their leave-one-out score, best first.
     """
 
     name: str
@@ -50,6 +73,18 @@ class Result:
     diagnostics: dict[str, Any]
     notes: list[str]
     warnings: list[str]
+    model: str = ""
+    groups: dict[str, dict[str, Estimate]] = field(default_factory=dict)
+    contrasts: dict[str, dict[str, Estimate]] = field(default_factory=dict)
+    derived: dict[str, Estimate] = field(default_factory=dict)
+    trends: dict[str, dict[str, Estimate]] = field(default_factory=dict)
+    spreads: dict[str, dict[str, Estimate]] = field(default_factory=dict)
+    batches: dict[str, dict[str, dict[str, Estimate]]] = field(default_factory=dict)
+    misfit: Misfit | None = None
+    suggested_options: list[str] = field(default_factory=list)
+    comparison: list[dict[str, Any]] = field(default_factory=list)
+    _units: dict[str, str] = field(default_factory=dict, repr=False)
+    _pointwise: Pointwise | None = field(default=None, repr=False)
 
     @property
     def caption(self) -> str:
@@ -59,24 +94,37 @@ class Result:
     def summary(self) -> pd.DataFrame:
         """One row a parameter."""
         rows = [
-            {"parameter": name, "unit": PARAMETERS[name].unit if name in PARAMETERS else ""}
+            {"parameter": name, "unit": estimate.unit}
             | dataclasses.asdict(estimate)
             | {"prior": self.priors.get(name, ""), "method": self.method, "data_kind": self.data_kind}
             for name, estimate in (self.parameters | self.nuisance).items()
         ]
         return pd.DataFrame(rows)
 
+    def effects(self) -> pd.DataFrame:
+        """One row for each further estimate: derived ones, and those of treatments, contrasts, trends and batches."""
+        rows = [
+            {"kind": kind, "of": ": ".join(path[:-1]), "parameter": path[-1], **dataclasses.asdict(estimate)}
+            for kind in _EFFECTS
+            for path, estimate in _leaves(getattr(self, kind))
+        ]
+        return pd.DataFrame(rows)
+
     def as_dict(self) -> dict[str, Any]:
         """Everything but the tables and the profiles, as plain data."""
-        plain = ("name", "data_kind", "method", "priors", "diagnostics", "notes", "warnings")
-        return {
-            **{key: _plain(getattr(self, key)) for key in ("parameters", "nuisance", "checks")},
-            **{key: getattr(self, key) for key in plain},
-        }
+        plain = {key: _plain(getattr(self, key)) for key in ("parameters", "nuisance", "checks", *_PLAIN, *_EFFECTS)}
+        reference = next(iter(self.groups), None)
+        plain["contrasts"] = [
+            {"parameter": name, "group": group, "reference": reference, **dataclasses.asdict(estimate)}
+            for (group, name), estimate in _leaves(self.contrasts)
+        ]
+        return plain | {"misfit": _plain(self.misfit)}
 
     def save(self, folder: Path | str) -> None:
         """Write the tables, the samples and the plots into a folder that holds no result yet."""
-        from torchsperm.plotting.fit import save_plots
+        from torchsperm.plotting.fit import plot_fit
+        from torchsperm.plotting.posterior import plot_corner, plot_profiles
+        from torchsperm.plotting.style import save_figure
 
         folder = Path(folder)
         if (folder / RESULT_NAME).exists():
@@ -85,57 +133,82 @@ class Result:
         write_csv(folder / "summary.csv", self.summary())
         write_csv(folder / "curves.csv", self.curves.assign(data_kind=self.data_kind))
         write_csv(folder / "observations.csv", self.observations.assign(data_kind=self.data_kind))
+        if len(effects := self.effects()):
+            write_csv(folder / "effects.csv", effects.assign(data_kind=self.data_kind))
         self._write_samples(folder / SAMPLES_NAME)
-        save_plots(self, folder)
+        figures = {"fit": plot_fit, "corner": plot_corner} | ({"profiles": plot_profiles} if self.profiles else {})
+        for name, plot in figures.items():
+            save_figure(plot(self), folder / f"{name}.png")
         tables = {key: _columns(getattr(self, key)) for key in ("curves", "observations")}
         stored = {"format_version": RESULT_FORMAT, **self.as_dict(), "profiles": _plain(self.profiles), **tables}
         write_text(folder / RESULT_NAME, json.dumps(stored, indent=1, allow_nan=False))  # last: it marks the end
 
     def _write_samples(self, path: Path) -> None:
-        import xarray
-
         about = {
             "inference_library": "torchsperm",
             "inference_library_version": VERSION,
-            "sampled_by": "sbi" if self.method == "sbi" else "quadrature",
+            "sampled_by": self.diagnostics.get("sampled_by", "sbi" if self.method == "sbi" else "quadrature"),
             "data_kind": self.data_kind,
             "not_identified": ",".join(name for name, found in self.parameters.items() if not found.identified),
         }
-        posterior = xarray.Dataset(
-            {name: (("chain", "draw"), column.to_numpy()[None]) for name, column in self.samples.items()},
-            coords={"chain": [0], "draw": range(len(self.samples))},
-            attrs=about,
-        )
-        observed = xarray.Dataset({"observed": ("observation", self.observations["observed"].to_numpy())}, attrs=about)
-        with atomic_path(path) as temporary:
-            posterior.to_netcdf(temporary, group="posterior", engine="h5netcdf")
-            observed.to_netcdf(temporary, mode="a", group="observed_data", engine="h5netcdf")
+        no_draws = np.empty((0, len(self.observations)))
+        pointwise = self._pointwise or Pointwise(self.observations["observed"].to_numpy(), no_draws, no_draws)
+        write_samples(path, self.samples, dict.fromkeys(self.samples, "") | self._units, pointwise, about)
 
 
 def load_result(folder: Path | str) -> Result:
-    """Read what `Result.save` or `torchsperm infer` wrote."""
-    import xarray
-
+    """Read what `Result.save`, `torchsperm infer` or `torchsperm kinetics` wrote."""
     folder = Path(folder)
     try:
         stored = json.loads((folder / RESULT_NAME).read_text("utf-8"))
         found_format = stored.pop("format_version")
-        if found_format == RESULT_FORMAT:
-            posterior = xarray.load_dataset(folder / SAMPLES_NAME, group="posterior", engine="h5netcdf")
-            kinds = {"parameters": Estimate, "nuisance": Estimate, "checks": PredictiveCheck, "profiles": Profile}
-            stored |= {key: {name: kind(**item) for name, item in stored[key].items()} for key, kind in kinds.items()}
-            stored |= {key: pd.DataFrame(stored[key]) for key in ("curves", "observations")}
-            stored["observations"] = stored["observations"].astype({"observed_se": float})
-            return Result(
-                samples=pd.DataFrame({name: posterior[name].values[0] for name in stored["priors"]}), **stored
-            )
+        if found_format in range(1, RESULT_FORMAT + 1):
+            samples, units, pointwise = read_samples(folder / SAMPLES_NAME)
+            if found_format == 1:
+                units = _upgrade_format_1(stored)
+            return Result(samples=samples, _units=units, _pointwise=pointwise, **_revived(stored))
     except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
         raise InputError(f"{folder} does not hold a readable result of a fit: {error}") from error
     raise InputError(f"{folder} has format_version {found_format!r}. Upgrade torchsperm to read it.")
 
 
-def _plain(items: dict[str, Any]) -> dict[str, Any]:
-    return {name: dataclasses.asdict(item) for name, item in items.items()}
+def _upgrade_format_1(stored: dict[str, Any]) -> dict[str, str]:
+    """Add what format 1 left implicit. Returns the units."""
+    units = {name: PARAMETERS[name].unit for name in stored["parameters"]}
+    for name, unit in units.items():
+        stored["parameters"][name]["unit"] = unit
+    for profile in stored["profiles"].values():
+        profile["threshold"] = stored["diagnostics"]["deviance_threshold"]
+    stored["curves"]["batch"] = [""] * len(stored["curves"]["x"])
+    return units
+
+
+def _revived(stored: dict[str, Any]) -> dict[str, Any]:
+    def estimates(nested: dict[str, Any], depth: int) -> Any:
+        return {key: estimates(item, depth - 1) for key, item in nested.items()} if depth else Estimate(**nested)
+
+    listed, stored["contrasts"] = stored.get("contrasts", []), {}
+    for row in listed:
+        del row["reference"]
+        stored["contrasts"].setdefault(row.pop("group"), {})[row.pop("parameter")] = row
+    depths = {"parameters": 1, "nuisance": 1, **_EFFECTS}
+    stored |= {key: estimates(stored.get(key, {}), depth) for key, depth in depths.items()}
+    kinds = {"checks": PredictiveCheck, "profiles": Profile}
+    stored |= {key: {name: kind(**item) for name, item in stored[key].items()} for key, kind in kinds.items()}
+    stored |= {key: pd.DataFrame(stored[key]) for key in ("curves", "observations")}
+    stored["observations"] = stored["observations"].astype({"observed_se": float})
+    return stored | {"misfit": stored.get("misfit") and Misfit(**stored["misfit"])}
+
+
+def _leaves(nested: dict[str, Any], path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Estimate]]:
+    for key, item in nested.items():
+        yield from _leaves(item, (*path, key)) if isinstance(item, dict) else [((*path, key), item)]
+
+
+def _plain(item: Any) -> Any:
+    if isinstance(item, dict):
+        return {name: _plain(value) for name, value in item.items()}
+    return dataclasses.asdict(item) if dataclasses.is_dataclass(item) and not isinstance(item, type) else item
 
 
 def _columns(table: pd.DataFrame) -> dict[Any, Any]:

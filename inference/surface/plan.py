@@ -1,91 +1,135 @@
-"""Where a response surface starts with its nodes."""
+"""What a response surface has to cover, checked before anything is simulated."""
 
+import dataclasses
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from torchsperm.errors import InputError
-from torchsperm.inference.surface.interpolation import Axis
-from torchsperm.model.scenario import Scenario
+from torchsperm.errors import InputError, unknown_name
+from torchsperm.inference.surface.axis import Axis, Span
+from torchsperm.model.parameters import PARAMETERS, parse_value
+from torchsperm.model.scenario import STEERING_ONLY, Scenario
+from torchsperm.sampling.settings import MOST_CELLS, Sampling
+from torchsperm.sampling.simulate import check_request
 
-MOST_NODES = 1000
-Plan = dict[bool, tuple[Axis, ...]]
+# Nodes have these values in place of the scenario's, so that neither their seeds nor their cache keys depend on them.
+_AFTER_THE_ENCOUNTER = {"sperm_density": None, "p_f": 1.0, "a": 1.0}
+_WITHOUT_STEERING = {name: float(not PARAMETERS[name].may_equal_minimum) for name in STEERING_ONLY}
 
-# Distances along an axis, in e-foldings. Nodes with chemotaxis cost more, because each needs a row of c_bg values.
-_SHEAR_SPACING = {True: 0.9, False: 0.6}
-_SPACING = 1.4
-_WIDEST_GAP = 2.0
-_NARROWEST_GAP = 0.3  # a spline through closer nodes would magnify their noise
-_ROUND_NUMBERS = (1, 1.5, 2, 3, 5, 7, 10)
+SIMULATOR_PARAMETERS = tuple(name for name in PARAMETERS if name not in ("shear_rate", *_AFTER_THE_ENCOUNTER))
+
+_MOST_INPUTS = 6
+_MOST_DECADES = 12
+_OFFSET_FROM_ZERO = 0.01  # of the highest value, for a range that starts at 0 and has no scale of its own
+_CELLS_TO_SPARE = 4
+_RARE = 1e-3  # below this P the simulator samples differently, and its own cap on work is the right one
+
+# By `steers`: for each input a continuous range, or a table's own values. Absent inputs have the scenario's value.
+Needs = Mapping[bool, Mapping[str, Span | Sequence[float]]]
 
 
 @dataclass(frozen=True)
-class Span:
-    """Every value from `low` to `high`."""
+class SheetPlan:
+    """The inputs for sperm that steer, or for sperm that do not.
 
-    low: float
-    high: float
+    Attributes:
+        scenario: at the low end of every axis.
+        axes, fixed: the inputs that vary, and those that have one value.
+        defaults: the user's own values of the axes, for a query that leaves one out.
+    """
+
+    scenario: Scenario
+    axes: tuple[Axis, ...]
+    fixed: dict[str, float]
+    defaults: dict[str, float]
+
+    @property
+    def steers(self) -> bool:
+        """Which of the two sheets this is."""
+        return self.scenario.chemotaxis
+
+    def scenario_at(self, point: Sequence[float]) -> Scenario:
+        """What to simulate for a node, given its value on each axis."""
+        values = {axis.name: value for axis, value in zip(self.axes, point, strict=True)}
+        return self.scenario.replace(**values, **_AFTER_THE_ENCOUNTER, **({} if self.steers else _WITHOUT_STEERING))
+
+    def corners(self) -> list[Scenario]:
+        """The extremes, where the simulator reaches its limits first."""
+        ends = ((axis.span.low, axis.span.high) for axis in self.axes)
+        return [self.scenario_at(point) for point in itertools.product(*ends)]
 
 
-def plan_sheet(
-    scenario: Scenario,
-    steers: bool,
-    shear_rate: Iterable[float] | Span,
-    c_bg: Iterable[float] | Span,
-    egg_density: Iterable[float],
-    exposure_time: Iterable[float],
-) -> tuple[Axis, ...]:
-    """The axes of a sheet that covers the given values."""
-    # Flow starts to matter when it outruns a swimmer at the egg, or earlier when it stretches the plume.
-    shear_scale = scenario.net_speed / scenario.egg_radius
-    if steers:
-        shear_scale = min(shear_scale, 3 / scenario.exposure_time)
-    return (
-        _axis("shear_rate", shear_rate, shear_scale, _SHEAR_SPACING[steers]),
-        _axis("c_bg", c_bg if steers else [0.0], 2 * scenario.threshold, _SPACING),
-        _axis("egg_density", egg_density, 1e-9, _SPACING),
-        _axis("exposure_time", exposure_time, 1e-9, _SPACING),
+@dataclass(frozen=True)
+class SurfacePlan:
+    """The sheets, and how their nodes are sampled."""
+
+    sheets: tuple[SheetPlan, ...]
+    sampling: Sampling
+
+
+def plan_surface(scenario: Scenario, needs: Needs, sampling: Sampling) -> SurfacePlan:
+    """Raises InputError for a surface that is too large, or has a condition that the simulator would refuse."""
+    sheets = tuple(_plan_sheet(scenario, bool(steers), needs[steers]) for steers in sorted(needs))
+    corners = [corner for sheet in sheets for corner in sheet.corners()]
+    check_request(corners, sampling)
+    return SurfacePlan(sheets, _capped(sampling, corners))
+
+
+def _plan_sheet(scenario: Scenario, steers: bool, needs: Mapping[str, Span | Sequence[float]]) -> SheetPlan:
+    inputs = ("shear_rate", *SIMULATOR_PARAMETERS)
+    for name in needs:
+        if name not in inputs:
+            raise unknown_name("input of the response surface", name, inputs)
+    values = {name: _checked(name, needs[name]) for name in inputs if name in needs}
+    values = {name: given for name, given in values.items() if steers or name not in STEERING_ONLY}
+    lowest = scenario.replace(chemotaxis=steers, **{name: min(given) for name, given in values.items()})
+    fixed = {name: given[0] for name, given in values.items() if min(given) == max(given)}
+    axes = tuple(
+        Axis.covering(name, Span(*given) if isinstance(needs[name], Span) else given, _offset(name, lowest, max(given)))
+        for name, given in values.items()
+        if name not in fixed
     )
-
-
-def count_nodes(plan: Plan) -> int:
-    """The conditions that the plan simulates."""
-    return sum(math.prod(len(axis.nodes) for axis in axes) for axes in plan.values())
-
-
-def refuse_if_too_large(plan: Plan) -> None:
-    """Stop before any work if the surface would take hours."""
-    if count_nodes(plan) > MOST_NODES:
-        sizes = " × ".join(f"{len(axis.nodes)} {axis.name}" for axis in plan[max(plan)] if len(axis.nodes) > 1)
+    if len(axes) > _MOST_INPUTS:
         raise InputError(
-            f"The response surface would need {count_nodes(plan)} simulated conditions ({sizes}); the limit is "
-            f"{MOST_NODES}. Fit fewer egg densities or exposure times at once (--where), or fix c_bg (--set)."
+            f"The response surface would have {len(axes)} inputs ({', '.join(axis.name for axis in axes)}); the limit "
+            f"is {_MOST_INPUTS}. Fit fewer parameters at once (--fit), or fewer kinds of rows (--where)."
         )
+    for axis in axes:
+        if axis.width > _MOST_DECADES * math.log(10):
+            raise InputError(
+                f"The response surface cannot cover {axis.name} from {axis.span.low:g} to {axis.span.high:g}; the "
+                f"limit is {_MOST_DECADES} decades. Choose a narrower range (--prior)."
+            )
+    defaults = {axis.name: getattr(scenario, axis.name) for axis in axes}
+    return SheetPlan(lowest, axes, fixed, defaults)
 
 
-def _axis(name: str, needed: Iterable[float] | Span, scale: float, spacing: float) -> Axis:
-    """The needed values themselves if they are few and distinct. Otherwise an even grid, so jitter costs nothing."""
-    values = [needed.low, needed.high] if isinstance(needed, Span) else sorted(set(needed))
-    exact = Axis(name, tuple(values), scale)
-    gaps = [exact.coordinate(high) - exact.coordinate(low) for low, high in itertools.pairwise(values)]
-    if not isinstance(needed, Span):
-        if min(gaps, default=math.inf) >= _NARROWEST_GAP:
-            return _filled(exact, _WIDEST_GAP)
-        low = 0.0 if values[0] < scale else max(r for r in _round_numbers(values[0]) if r <= values[0])
-        high = min(r for r in _round_numbers(values[-1]) if r >= values[-1])
-        # Rounding up lets similar tables share a cached surface, but more eggs might not fit into the water.
-        exact = Axis(name, (low, values[-1] if name == "egg_density" else high), scale)
-    return _filled(exact, spacing)
+def _checked(name: str, needed: Span | Sequence[float]) -> list[float]:
+    values = [parse_value(name, value) for value in ((needed.low, needed.high) if isinstance(needed, Span) else needed)]
+    if not values or (isinstance(needed, Span) and needed.low > needed.high):
+        raise InputError(f"The response surface was given an empty range of {name}.")
+    return values
 
 
-def _filled(axis: Axis, spacing: float) -> Axis:
-    added: list[float] = []
-    for low, high in itertools.pairwise(axis.nodes):
-        added += axis.between(low, high, math.ceil((axis.coordinate(high) - axis.coordinate(low)) / spacing))
-    return axis.with_nodes(added)
+def _offset(name: str, lowest: Scenario, high: float) -> float:
+    """The value below which an input hardly matters."""
+    if name == "shear_rate":
+        # Flow starts to matter when it outruns a swimmer at the egg, or earlier when it stretches the plume.
+        outruns = lowest.net_speed / lowest.egg_radius
+        return min(outruns, 3 / lowest.exposure_time) if lowest.chemotaxis else outruns
+    if name == "c_bg":
+        return lowest.threshold  # only their sum enters the model
+    return 0.0 if getattr(lowest, name) > 0 else _OFFSET_FROM_ZERO * high
 
 
-def _round_numbers(near: float) -> list[float]:
-    decade = math.floor(math.log10(near))
-    return [float(f"{digits}e{power}") for power in (decade - 1, decade) for digits in _ROUND_NUMBERS]
+def _capped(sampling: Sampling, corners: list[Scenario]) -> Sampling:
+    """Where P has collapsed to nearly 0, a relative error would take hours and add nothing to a fit.
+
+    So no node gets more than a few times the cells that a straight swimmer in still water would need.
+    """
+    p = min([1.0, *(math.pi * s.egg_radius**2 * s.net_speed * s.exposure_time / s.water_volume for s in corners)])
+    if sampling.cells or sampling.max_cells or p < _RARE:
+        return sampling
+    cells = min(_CELLS_TO_SPARE / (p * sampling.rel_error**2), MOST_CELLS)
+    return dataclasses.replace(sampling, max_cells=math.ceil(cells))

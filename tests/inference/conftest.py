@@ -14,7 +14,7 @@ from torchsperm.commands import main
 from torchsperm.sampling.chunks import fingerprint
 from torchsperm.sampling.encounter import Encounter
 
-UNUSED = ("hits", "cells", "steps", "method", "times", "p_by_time", "p_by_time_se")
+UNUSED = ("hits", "cells", "steps", "method", "p_by_time_se")
 
 
 class StandIn:
@@ -24,15 +24,22 @@ class StandIn:
         self.calls = []
         self.bump = lambda scenario: 1.0
 
-    def probability(self, s):
+    def attraction(self, s):
+        """The rate with steering over that without. Gain, speed and release rate count relative to abalone's."""
+        if not s.steers:
+            return 1.0
+        sensed = 1 / (1 + (s.baseline * 0.18 / s.release_rate) ** 0.9)
+        return 1 + 9 * sensed * 2 * s.gain / (s.gain + 5) / math.hypot(1, s.shear_rate / 0.5 * (42 / s.speed) ** 0.5)
+
+    def probability(self, s, elapsed=1.0):
+        """P by the fraction `elapsed` of the exposure. Attracted sperm come from afar, and so arrive late."""
         rate = math.pi * s.egg_radius**2 * s.net_speed / s.water_volume
         spin = s.shear_rate * s.egg_radius / s.net_speed
         if s.corotation:  # collapses, then recovers
             rate *= 1 / (1 + (spin / 11) ** 3) + 0.17 / (1 + (90 / max(spin, 1e-9)) ** 2)
         else:
             rate *= 0.55 + 0.45 / (1 + (spin / 10) ** 2)
-        if s.steers:
-            rate *= 1 + 9 / (1 + s.baseline**0.9) / math.hypot(1, s.shear_rate / 0.5)
+        rate *= elapsed + (self.attraction(s) - 1) * elapsed**2
         return -math.expm1(-rate * s.exposure_time * self.bump(s))
 
     def __call__(self, scenarios, sampling, execution):
@@ -45,6 +52,9 @@ class StandIn:
             p = exact + se * rng.standard_normal()
             warnings = [f"Re = {scenario.reynolds_number:.2f} is above 1."] * (scenario.reynolds_number > 1)
             fields = {"p": p, "se": se, "low": p - 1.96 * se, "high": max(p + 1.96 * se, 1e-3), "warnings": warnings}
+            elapsed = np.linspace(0, 1, 17)
+            by_time = np.array([self.probability(scenario, part) for part in elapsed]) * (p / exact if exact else 0)
+            fields |= {"times": elapsed * scenario.exposure_time, "p_by_time": by_time}
             runs.append(Encounter(scenario=scenario, converged=True, **fields, **dict.fromkeys(UNUSED)))
         return runs
 

@@ -64,6 +64,52 @@ def test_digitized_points_are_fitted_under_a_datasets_protocol(simulator, cli):
     assert plot_fit(load_result(result["run_folder"])).get_suptitle().startswith(r"\$points\$")
 
 
+def test_a_run_folder_can_be_moved_and_run_again(counts, cli):
+    counts.to_csv("table.csv", index=False)
+    first = json.loads(
+        cli(
+            *FIT,
+            "--data",
+            Path("table.csv").resolve(),
+            "--preset",
+            "abalone",
+            "--no-corotation",
+            "--out",
+            "a",
+            "--json",
+        )[1]
+    )
+    assert str(Path.cwd()) not in Path("a/run.toml").read_text()
+    Path("table.csv").unlink()
+    Path("a").rename("sent on")
+    again = json.loads(cli("infer", "--config", "sent on/run.toml", "--json")[1])
+    assert (again["parameters"], again["warnings"], again["name"]) == (first["parameters"], [], "table.csv")
+
+
+def test_arviz_opens_the_whole_posterior(counts, cli):
+    arviz = pytest.importorskip("arviz")
+    pytest.importorskip("matplotlib").use("agg")
+    counts.to_csv("table.csv", index=False)
+    cli(*FIT, "--data", "table.csv", "--preset", "abalone", "--out", "fit")
+    stored = arviz.from_netcdf("fit/posterior.nc")
+    assert stored.posterior["c_bg"].attrs["units"] == "nM"
+    assert 1 < arviz.loo(stored).p_loo < 4  # about the number of parameters
+    assert arviz.plot_ppc(stored, num_pp_samples=5).lines
+    load_result("fit").save("again")
+    assert arviz.from_netcdf("again/posterior.nc").log_likelihood.equals(stored.log_likelihood)
+
+
+def test_a_fit_stored_in_format_1_opens_whole_and_can_be_saved_again(tmp_path):
+    folder = Path(__file__).parents[1] / "stored" / "format_1" / "infer"
+    stored, loaded = json.loads((folder / "result.json").read_text()), load_result(folder)
+    assert stored["format_version"] == 1 and loaded.samples.shape == (10_000, 2)
+    assert loaded.parameters["a"].high == stored["parameters"]["a"]["high"]
+    assert loaded.profiles["a"].values == stored["profiles"]["a"]["values"]
+    assert loaded.curves["estimate"].tolist() == stored["curves"]["estimate"]
+    loaded.save(tmp_path)
+    assert load_result(tmp_path).as_dict() == loaded.as_dict()
+
+
 def test_labels_stay_text(counts, cli):
     counts.assign(series="=1+1").to_csv("table.csv", index=False)
     assert cli(*FIT, "--data", "table.csv", "--preset", "abalone", "--out", "fit")[0] == 0
@@ -112,6 +158,8 @@ def test_datasets_are_listed_as_summaries(cli):
         (["infer", "--dataset", "mead_denny", "--preset", "abalone"], "measured under the preset purpuratus"),
         (["infer", "--dataset", "zimmer_riffell", "--no-chemotaxis"], "chemotaxis cannot be off"),
         (["infer", "--dataset", "mead_denny", "--plateau"], "--plateau is for"),
+        (["infer", "--data", "table.csv", "--preset", "abalone", "--by", "silt"], "no column 'silt'"),
+        (["infer", "--data", "table.csv", "--preset", "abalone", "--against", "sperm_density"], "--against is for"),
         (["infer", "--dataset", "mead_denny", "--device", "gpu"], "Unknown device"),
         (["infer", "--data", "table.csv"], "which species"),
         (["infer", "--data", "table.csv", "--preset", "arbacia"], "needs a sperm density"),

@@ -1,6 +1,8 @@
 """Fits on the stand-in surface, where the truth is known."""
 
 import math
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -12,7 +14,9 @@ import torchsperm
 from torchsperm import InputError
 from torchsperm.inference import Experiment, calibrate, fit, fitting, synthesize
 from torchsperm.inference.methods.profile import deviance_threshold
-from torchsperm.inference.model.priors import read_priors
+from torchsperm.inference.methods.quadrature import integrate_on_grid
+from torchsperm.inference.model.priors import read_prior
+from torchsperm.inference.model.problem import define_problem
 from torchsperm.sampling.settings import Sampling
 
 URCHIN = torchsperm.preset("purpuratus", a=0.03)
@@ -51,10 +55,13 @@ def test_the_error_of_the_surface_adds_in_quadrature(simulator, abalone, method)
     rows = simulator.counts(scenario, eggs=500, replicates=20, shear_rate=[0])
     experiment, binomial = Experiment.from_table(rows, scenario), {"overdispersion": "uniform(1e-7, 2e-7)"}
     found = fit(experiment, method, priors=binomial, sampling=Sampling(rel_error=0.05)).parameters["p_f"]
+    (node,) = simulator(simulator.calls[0].scenarios, simulator.calls[0].sampling, None)
     p_fert = rows["fertilized"].sum() / 10_000
     of_the_data = math.sqrt(p_fert / (1 - p_fert) / 10_000) / -math.log1p(-p_fert)
     sigmas = math.sqrt(deviance_threshold(20, 1)) if method == "gradient" else 1.96
-    assert math.log(found.high / found.low) / (2 * sigmas) == pytest.approx(math.hypot(of_the_data, 0.05), rel=0.04)
+    assert math.log(found.high / found.low) / (2 * sigmas) == pytest.approx(
+        math.hypot(of_the_data, node.se / node.p), rel=0.04
+    )
 
 
 def test_rows_may_differ_in_every_part_of_the_protocol(simulator):
@@ -162,12 +169,76 @@ def test_a_network_that_misses_the_posterior_is_not_reported(counts, abalone, mo
             self.model = model
 
         def posterior(self, observed, samples, rng):
-            return fitting.exact_posterior(self.model, samples, rng, observed / 2)
+            return integrate_on_grid(self.model, samples, rng, observed / 2)
 
     monkeypatch.setattr(fitting, "train_posterior", Wrong)
     result = fit(Experiment.from_table(counts, abalone))
     assert result.method == "quadrature" and warned(result, "differs from the exact one")
     assert holds(result.parameters["p_f"], 0.6)
+
+
+def test_fit_works_under_any_torch_settings_and_leaves_them_alone(counts, abalone):
+    experiment = Experiment.from_table(counts, abalone)
+    plain = fit(experiment, "gradient").parameters
+    torch.set_default_dtype(torch.float64)
+    try:
+        with torch.no_grad():
+            assert fit(experiment, "gradient").parameters == plain and not torch.is_grad_enabled()
+        with torch.inference_mode():
+            assert fit(Experiment.from_table(counts, abalone), simulations=3000).method == "sbi"
+        assert torch.get_default_dtype() == torch.float64
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
+def test_importing_and_training_sbi_changes_nothing_in_the_process():
+    program = """
+import os, random, warnings, numpy, pandas, torch
+from torchsperm.inference import Experiment, fit
+def state():
+    switches = torch.distributions.Distribution._validate_args, torch.get_num_threads(), list(warnings.filters)
+    return switches, dict(os.environ), random.getstate(), numpy.random.get_state()[1].tolist()
+table = Experiment.from_table(pandas.DataFrame({"sperm_density": [1, 3, 9, 27], "percent": [10, 30, 60, 90]}))
+before = state()
+fit(table, "sbi", simulations=1000, draws=1000)
+assert state() == before
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
+@pytest.mark.parametrize("method", ["gradient", "quadrature"])
+@pytest.mark.parametrize("prior", ["uniform(0.58, 0.62)", "normal(0.6, 0.005)"])
+def test_a_narrow_prior_keeps_its_interval(counts, abalone, method, prior):
+    result = fit(Experiment.from_table(counts, abalone), method, priors={"p_f": prior})
+    p_f = result.parameters["p_f"]
+    assert holds(p_f, 0.6) and p_f.low >= 0.579 and p_f.note == "the data add little to the prior"
+
+
+def test_a_narrow_prior_that_the_data_push_against_is_named(counts, abalone):
+    p_f = fit(Experiment.from_table(counts, abalone), "quadrature", priors={"p_f": "uniform(0.2, 0.4)"}).parameters[
+        "p_f"
+    ]
+    assert p_f.identified and p_f.note == "the upper end of the interval comes from the prior"
+
+
+def test_any_parameter_of_the_simulator_can_be_fitted(simulator, abalone):
+    design = {"chemotaxis": [True, False], "shear_rate": [0, 0.5, 4], "eggs": 2000}
+    rows = simulator.counts(abalone.replace(p_f=0.4, gain=2.5), **design)
+    found = fit(Experiment.from_table(rows, abalone), "quadrature", parameters=["p_f", "gain"]).parameters
+    assert holds(found["p_f"], 0.4) and holds(found["gain"], 2.5) and found["gain"].high < 5
+
+
+@pytest.mark.parametrize(("name", "truth"), [("sperm_density", 2e4), ("exposure_time", 30), ("egg_radius", 70)])
+def test_parts_of_the_protocol_can_be_fitted(simulator, abalone, name, truth):
+    scenario = abalone.replace(chemotaxis=False)
+    rows = simulator.counts(scenario.replace(**{name: truth}), eggs=2000, shear_rate=[0, 4])
+    found = fit(Experiment.from_table(rows, scenario), "quadrature", parameters=name).parameters[name]
+    assert holds(found, truth) and not holds(found, getattr(scenario, name))
+
+
+def test_parameters_that_only_act_together_are_pointed_out(counts, abalone):
+    problem = define_problem(Experiment.from_table(counts, abalone), parameters=["c_bg", "release_rate"])
+    assert "no data can separate c_bg and release_rate" in problem.experiment.warnings[0]
 
 
 def test_sbi_is_calibrated_and_the_calibration_can_tell_a_poor_network(simulator):
@@ -196,15 +267,20 @@ def test_a_synthetic_experiment_is_labelled_and_has_the_models_mean(simulator, a
     ],
 )
 def test_priors_have_the_quantiles_of_their_distribution(text, reference):
-    levels = torch.tensor([0.05, 0.5, 0.9], dtype=torch.float64)
-    np.testing.assert_allclose(read_priors({"c_bg": text})["c_bg"].at(levels), reference.ppf(levels), rtol=1e-3)
+    prior, levels = read_prior("c_bg", text), torch.tensor([0.05, 0.5, 0.9], dtype=torch.float64)
+    np.testing.assert_allclose(prior.at(levels), reference.ppf(levels), rtol=1e-3)
+    np.testing.assert_allclose(prior.position(prior.at(levels)), levels)
 
 
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
         ({"method": "gradeint"}, "Did you mean 'gradient'"),
-        ({"parameters": ["gain"]}, "Unknown parameter to fit"),
+        ({"parameters": ["gian"]}, "Did you mean 'gain'"),
+        ({"parameters": ["step_scale"]}, "sets the numerics"),
+        ({"parameters": ["gain", "speed", "c_bg", "torsion"]}, "At most 3"),
+        ({"parameters": ["c_bg"], "by": "chemotaxis"}, "p_f must be fitted"),
+        ({"draws": 3}, "draws"),
         ({"parameters": ["a"]}, "Nothing is left to fit"),
         ({"priors": {"p_f": "uniform(0, 2)"}}, "at most 1"),
         ({"priors": {"p_f": "uniform(0.5, 0.1)"}}, "low end"),

@@ -1,4 +1,4 @@
-"""The likelihoods against scipy, and the profile intervals against closed forms."""
+"""The likelihoods against scipy."""
 
 import math
 
@@ -7,7 +7,6 @@ import pytest
 import torch
 from scipy import stats
 
-from torchsperm.inference.methods.profile import Bounds, deviance_threshold, fit_likelihood
 from torchsperm.inference.observations import likelihood
 
 
@@ -31,36 +30,12 @@ def test_drawn_counts_have_the_stated_variance():
 
 
 def test_an_error_of_zero_is_not_infinite_weight():
-    variance = likelihood.fraction_variance(tensor(0, math.nan, 0.02, 0.04), tensor(0.5), 0.0)
-    np.testing.assert_allclose(variance.sqrt(), [0.03, 0.03, 0.02, 0.04])
+    errors = likelihood.moderated_errors(tensor(0, math.nan, 0.01, 0.07), tensor(0.5, 0.5, 0.5, 0.5))
+    np.testing.assert_allclose(errors**2, [25e-4, 25e-4, 13e-4, 37e-4])
 
 
-def test_profile_of_a_mean_with_unknown_scatter_is_students_interval():
-    sample = torch.as_tensor(np.random.default_rng(1).normal(3, 0.5, 6))
-
-    def log_likelihood(values):
-        return likelihood.normal_log_prob(sample, values["mean"][:, None], values["variance"][:, None]).sum(-1)
-
-    bounds = {"mean": Bounds(-10, 10, log=False), "variance": Bounds(1e-4, 1e3)}
-    fit = fit_likelihood(log_likelihood, bounds, profiled=["mean"], threshold=deviance_threshold(6, 1))
-    expected = stats.t.interval(0.95, 5, sample.mean().item(), stats.sem(sample))
-    assert fit.profiles["mean"].ranges == [pytest.approx(expected, abs=1e-3)]
-
-
-def test_a_latent_error_adds_in_quadrature():
-    def log_likelihood(values):
-        return -0.5 * ((values["x"] + 0.4 * values["latent"][:, 0] - 1) / 0.3) ** 2
-
-    profile = fit_likelihood(log_likelihood, {"x": Bounds(-5, 5, log=False)}, latents=1).profiles["x"]
-    assert (profile.low, profile.high) == pytest.approx((1 - 1.96 * 0.5, 1 + 1.96 * 0.5), abs=1e-3)
-
-
-def test_two_modes_give_two_ranges_and_a_flat_parameter_is_open():
-    def log_likelihood(values):
-        return -0.5 * ((values["x"] ** 2 - 4) / 0.2) ** 2 + 0 * values["idle"]
-
-    profiles = fit_likelihood(log_likelihood, {"x": Bounds(-5, 7, log=False), "idle": Bounds(1, 10)}).profiles
-    near, far = math.sqrt(4 - 0.392), math.sqrt(4 + 0.392)
-    np.testing.assert_allclose(profiles["x"].ranges, [(-far, -near), (near, far)], atol=1e-3)
-    assert not profiles["x"].open_below and not profiles["x"].open_above
-    assert profiles["idle"].open_below and profiles["idle"].open_above
+@pytest.mark.parametrize(("eggs", "p"), [(10, 0.02), (100, 0.5), (100, 0.995), (50_000, 0.1)])
+def test_the_residuals_of_counts_are_standard_normal(eggs, p):
+    n, p = torch.full((3000,), float(eggs)).double(), torch.full((3000,), p).double()
+    residuals = likelihood.count_residuals(likelihood.draw_counts(n, p, 0.05, np.random.default_rng(1)), n, p, 0.05)
+    assert stats.kstest(residuals, "norm").pvalue > 1e-3

@@ -41,7 +41,7 @@ def test_an_interrupted_surface_resumes_to_the_same_numbers(tmp_path, forget_sur
         return fit(experiment, "quadrature", sampling=Sampling(cells=300), execution=Execution(**execution)).parameters
 
     def interrupt(_, description):
-        if description.startswith("checking"):
+        if description.startswith("refining"):
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):

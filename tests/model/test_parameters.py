@@ -37,7 +37,7 @@ def units_like(example):
         ("shear_rate", "1 {}/s", set()),
         ("sperm_density", "1 {}/ml", {"count"}),
         ("exposure_time", "1 {}*s", set()),
-        ("curvature", "1 {}/um", set()),
+        ("curvature", "1 {}/um", {"radian", "degree"}),  # a curvature is an angle per length
     ],
 )
 def test_no_angle_or_constant_passes_as_a_number(name, template, expected):

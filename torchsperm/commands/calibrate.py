@@ -9,7 +9,8 @@ import typer
 from torchsperm.commands.shared import console, fit_request, options
 from torchsperm.commands.shared import table_options as table
 from torchsperm.io.files import new_run_folder, write_text
-from torchsperm.io.record import write_record
+
+_OWN_KEYS = ("experiments", "compared")
 
 
 def calibrate(
@@ -21,6 +22,13 @@ def calibrate(
     compared: Annotated[int | None, typer.Option(help="How many are also fitted exactly. Default 20.")] = None,
     fit: fit_request.Fit = None,
     prior: fit_request.Prior = None,
+    by: fit_request.By = None,
+    dose: fit_request.Dose = None,
+    batch: fit_request.Batch = None,
+    plateau: fit_request.Plateau = None,
+    floor: fit_request.Floor = None,
+    shape: fit_request.Shape = None,
+    polyspermy: fit_request.Polyspermy = None,
     assignments: options.Set = None,
     config: options.Config = None,
     chemotaxis: options.Chemotaxis = None,
@@ -53,12 +61,14 @@ def calibrate(
     json: options.Json = False,
 ) -> None:
     """Test the intervals of `infer --method sbi` on synthetic experiments with the design of your data."""
-    request = fit_request.resolve_fit(ctx.params, ("experiments", "compared", "method"))
-    prepared = fit_request.prepare(request, "sbi")
+    request = fit_request.resolve_fit(ctx.params, _OWN_KEYS)
+    request.given.pop("draws", None)  # from the record of a fit
+    data_table = fit_request.read_data(request)
+    prepared = fit_request.prepare(request, data_table, fit_request.is_still_water(request, data_table), _OWN_KEYS)
 
     from torchsperm.inference import calibration
     from torchsperm.io.safe_text import write_csv
-    from torchsperm.plotting.fit import plot_calibration
+    from torchsperm.plotting.posterior import plot_calibration
     from torchsperm.plotting.style import save_figure
     from torchsperm.sampling.workers import connected
 
@@ -68,7 +78,7 @@ def calibrate(
     calibration.check_sizes(**sizes)
     with connected(request.execution(scheduler)) as execution, console.progress_bar() as progress:
         folder = new_run_folder(out, "calibrate")
-        write_record(folder, "calibrate", prepared.record | sizes | {"method": "sbi"})
+        prepared.start(folder, "calibrate", **sizes, method="sbi")
         execution = dataclasses.replace(execution, progress=progress)
         found = calibration.calibrate(prepared.experiment, execution=execution, **sizes, **prepared.arguments)
 

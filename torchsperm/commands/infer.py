@@ -1,31 +1,20 @@
 """`torchsperm infer`"""
 
 import dataclasses
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING
 
 import typer
 
-from torchsperm.commands.kinetics import Plateau, run_kinetics
-from torchsperm.commands.shared import console, fit_request, options
+from torchsperm.commands.kinetics import run_kinetics
+from torchsperm.commands.shared import console, fit_output, fit_request, options
 from torchsperm.commands.shared import table_options as table
-from torchsperm.commands.shared.request import Request
 from torchsperm.commands.shared.resume import checkpoints_in, resumed_request
-from torchsperm.errors import InputError
 from torchsperm.inference.results.formats import RESULT_NAME
 from torchsperm.io.files import new_run_folder
-from torchsperm.io.record import write_record
+from torchsperm.io.safe_text import for_terminal
 
 if TYPE_CHECKING:
     from torchsperm.inference.results.result import Result
-
-_OWN_KEYS = ("method", "plateau", "against")
-_STILL_WATER_KEYS = ("data", "data_sha256", "plateau", "against", "seed", "method", *table.TABLE_KEYS)
-_METHOD_LINES = {
-    "sbi": "Posterior medians and 95 % credible intervals, by neural posterior estimation",
-    "quadrature": "Posterior medians and 95 % credible intervals, by quadrature",
-    "gradient": "Maximum likelihood and 95 % profile-likelihood intervals",
-}
 
 
 def infer(
@@ -33,9 +22,16 @@ def infer(
     dataset: fit_request.Dataset = None,
     data: fit_request.Data = None,
     preset: options.Preset = None,
-    method: Annotated[str | None, typer.Option(metavar="sbi|gradient|quadrature", help="Default: sbi.")] = None,
+    method: fit_request.Method = None,
     fit: fit_request.Fit = None,
     prior: fit_request.Prior = None,
+    by: fit_request.By = None,
+    dose: fit_request.Dose = None,
+    batch: fit_request.Batch = None,
+    plateau: fit_request.Plateau = None,
+    floor: fit_request.Floor = None,
+    shape: fit_request.Shape = None,
+    polyspermy: fit_request.Polyspermy = None,
     assignments: options.Set = None,
     config: options.Config = None,
     chemotaxis: options.Chemotaxis = None,
@@ -51,7 +47,8 @@ def infer(
     max_cells: options.MaxCells = None,
     max_shear: fit_request.MaxShear = None,
     simulations: fit_request.Simulations = None,
-    plateau: Plateau = None,
+    draws: fit_request.Draws = None,
+    against: fit_request.Against = None,
     column: table.Column = None,
     where: table.Where = None,
     unit: table.Unit = None,
@@ -69,45 +66,29 @@ def infer(
     out: options.Out = None,
     json: options.Json = False,
 ) -> None:
-    """Estimate p_f, c_bg and a from an experiment, with 95 % intervals."""
-    request = resumed_request(ctx.params, "infer", RESULT_NAME, lambda flags: fit_request.resolve_fit(flags, _OWN_KEYS))
-    if _is_still_water(request):
-        given = request.given
+    """Estimate p_f, c_bg, a or any other parameter from an experiment, with 95 % intervals."""
+    request = resumed_request(ctx.params, "infer", RESULT_NAME, fit_request.resolve_fit)
+    data_table = fit_request.read_data(request)
+    if fit_request.is_still_water(request, data_table):
         console.note("The table has no flow, and no species is named, so the still-water kinetics are fitted.")
-        if "method" in given or "seed" in given:
-            console.note("That fit is always by maximum likelihood: --method and --seed have no effect.")
-        run_kinetics(
-            Path(given["data"]),
-            given,
-            plateau=given.get("plateau", False),
-            against=given.get("against"),
-            out=out,
-            json=json,
-        )
-        return
-    for key, option in (("plateau", "--plateau"), ("against", "against")):
-        if request.given.get(key):
-            raise InputError(f"{option} is for a still-water table without --preset or --dataset.")
+        return run_kinetics(request, data_table, out, json)
 
-    method = request.given.get("method", "sbi")
-    prepared = fit_request.prepare(request, method)
+    prepared = fit_request.prepare(request, data_table, still_water=False)
     for note in prepared.experiment.notes:
         console.note(note)
     for name in (text.partition("=")[0].strip() for text in assignments or ()):
         if name in prepared.arguments["parameters"]:
             console.note(f"{name} is fitted, so the value from --set is not used.")
 
-    from torchsperm.inference import fitting
     from torchsperm.sampling.workers import connected
 
     with connected(request.execution(scheduler)) as execution:
         folder = resume or new_run_folder(out, "infer")
         if not resume:
-            write_record(folder, "infer", prepared.record | {"method": method})
+            prepared.start(folder, "infer")
         with checkpoints_in(folder, "infer") as checkpoints:
             with console.progress_bar() as progress:
-                execution = dataclasses.replace(execution, progress=progress, checkpoints=checkpoints)
-                result = fitting.fit(prepared.experiment, method, execution=execution, **prepared.arguments)
+                result = prepared.run(dataclasses.replace(execution, progress=progress, checkpoints=checkpoints))
             result.save(folder)
 
     console.warn(result.warnings)
@@ -120,25 +101,8 @@ def infer(
         console.note(f"Results are in {folder}")
 
 
-def _is_still_water(request: Request) -> bool:
-    """Whether this is a table without flow and without a species, which needs no simulator."""
-    from torchsperm.tables import read_table
-
-    given = request.given
-    if "dataset" in given or "preset" in given or "data" not in given:
-        return False
-    if {"shear_rate", "dissipation"} & set(read_table(Path(given["data"]), table.table_options(given)).rows):
-        return False
-    for key in given:
-        if key not in _STILL_WATER_KEYS:
-            raise InputError(f"{key} is a setting of the simulator's fit, which needs --preset or --dataset.")
-    return True
-
-
 def _print_result(result: "Result") -> None:
-    from torchsperm.io.safe_text import for_terminal
-
-    print(f"{for_terminal(result.name)}. {_METHOD_LINES[result.method]}.")
+    print(f"{for_terminal(result.name)}. {fit_output.METHOD_LINES[result.method]}.")
     if result.caption:
         print(result.caption)
     rows = [
@@ -148,10 +112,6 @@ def _print_result(result: "Result") -> None:
         )
     ]
     console.print_table(("parameter", "estimate", "prior's range" if result.method == "gradient" else "prior"), rows)
-    surface = result.diagnostics["surface"]
-    error = f"{surface['nodes']} node(s), typically {100 * surface['median_rel_error']:.1f} % each"
-    print(f"The intervals include the Monte Carlo error of the response surface ({error}).")
-    if runs := surface["checks"]:
-        print(f"It agrees with {runs - surface['checks_failed']} of {runs} direct runs between its nodes.")
     checks = ", ".join(f"{name} {check.p_value:.3f} ± {check.se:.3f}" for name, check in result.checks.items())
-    print(f"Posterior predictive p-values (below 0.01 is a misfit): {checks}.")
+    closing = [*fit_output.sampling_lines(result), f"The checks' p-values: {checks}.", *fit_output.verdict_line(result)]
+    print(*fit_output.effect_lines(result), "", *closing, sep="\n")

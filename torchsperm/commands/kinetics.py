@@ -1,35 +1,40 @@
 """`torchsperm kinetics`"""
 
 import dataclasses
-from collections.abc import Mapping
+import shutil
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Any
 
 import typer
 
-from torchsperm.commands.shared import console, options
+from torchsperm.commands.shared import console, fit_output, fit_request, options
 from torchsperm.commands.shared import table_options as table
+from torchsperm.commands.shared.request import Request
 from torchsperm.errors import InputError
-from torchsperm.io.config import read_config
 from torchsperm.io.files import new_run_folder, write_text
-from torchsperm.io.record import write_record
+from torchsperm.io.safe_text import write_csv
 
 if TYPE_CHECKING:
-    from torchsperm.inference.still_water import StillWaterFit
-
-_KEYS = ("data", "data_sha256", "plateau", "against", *table.TABLE_KEYS)
-
-Plateau = Annotated[bool | None, typer.Option("--plateau/--no-plateau", help="Fit a plateau below 100 % as well.")]
-Against = Annotated[
-    str | None, typer.Option(metavar="sperm_per_egg|sperm_density", help="The x axis. Default: the ratio, if known.")
-]
+    from torchsperm.inference.results.result import Result
+    from torchsperm.tables import Table
 
 
 def kinetics(
     ctx: typer.Context,
-    data: Annotated[Path | None, typer.Option(metavar="FILE", help="Fertilization over sperm density.")] = None,
-    plateau: Plateau = None,
-    against: Against = None,
+    data: fit_request.Data = None,
+    by: fit_request.By = None,
+    dose: fit_request.Dose = None,
+    batch: fit_request.Batch = None,
+    plateau: fit_request.Plateau = None,
+    floor: fit_request.Floor = None,
+    shape: fit_request.Shape = None,
+    polyspermy: fit_request.Polyspermy = None,
+    against: fit_request.Against = None,
+    method: fit_request.Method = None,
+    prior: fit_request.Prior = None,
+    simulations: fit_request.Simulations = None,
+    draws: fit_request.Draws = None,
+    seed: options.Seed = None,
     column: table.Column = None,
     where: table.Where = None,
     unit: table.Unit = None,
@@ -43,104 +48,72 @@ def kinetics(
     out: options.Out = None,
     json: options.Json = False,
 ) -> None:
-    """Fit the fertilization kinetics to a still-water series, for any species."""
-    given = read_config(config, _KEYS) if config else {}
-    if data is not None:
-        given.pop("data_sha256", None)
-    given |= {name: value for name, value in ctx.params.items() if name in _KEYS and value not in (None, (), [])}
-    if "data" not in given:
+    """Fit a still-water experiment of any species: its curve, treatments and batches. Nothing is simulated."""
+    request = fit_request.resolve_fit(ctx.params)
+    if "data" not in request.given:
         raise InputError("Give the table to fit with --data FILE.")
-    run_kinetics(
-        Path(given["data"]),
-        given,
-        plateau=given.get("plateau", False),
-        against=given.get("against"),
-        out=out,
-        json=json,
-    )
+    run_kinetics(request, fit_request.read_data(request), out, json)
 
 
-def run_kinetics(
-    data: Path,
-    given: Mapping[str, Any],
-    *,
-    plateau: bool = False,
-    against: str | None = None,
-    out: Path | None = None,
-    json: bool = False,
-) -> None:
-    """Read, fit, write the run folder and print the result. `given` has the table options, by config key."""
-    from torchsperm.tables import read_table
-
-    measurements = read_table(data, table.table_options(given))
-    if given.get("data_sha256", measurements.sha256) != measurements.sha256:
-        changed = f"{data} has changed since the run that the config file records."
-        measurements = dataclasses.replace(measurements, warnings=(*measurements.warnings, changed))
-
-    from torchsperm.inference.still_water import fit_still_water  # after reading, so a bad table is refused at once
-
-    try:
-        fit = fit_still_water(measurements, plateau=bool(plateau), against=against)
-    except InputError:
-        console.warn(measurements.warnings)  # they may explain the missing rows or column
-        raise
+def run_kinetics(request: Request, measurements: "Table | None", out: Path | None, json: bool) -> None:
+    """Fit without the simulator, write the run folder and print the result."""
+    prepared = fit_request.prepare(request, measurements, still_water=True)
     folder = new_run_folder(out, "kinetics")
-    settings = {name: given[name] for name in table.TABLE_KEYS if given.get(name) not in (None, (), [])}
-    settings |= {"data": str(Path(data).expanduser().resolve()), "data_sha256": measurements.sha256}
-    write_record(folder, "kinetics", settings | {"plateau": bool(plateau), "against": fit.series.against})
-    summary = _summary(fit) | {"run_folder": str(folder)}
-    _write_results(folder, fit, summary["data_kind"])
+    prepared.start(folder, "kinetics")
+    with console.progress_bar() as progress:
+        result = prepared.run(request.execution(progress=progress))
+    summary = _summary(result) | {"run_folder": str(folder)}
+    result.save(folder)
+    _write_files(folder, result, summary)
 
-    for note in fit.notes:
+    for note in result.notes:
         console.note(note)
-    console.warn(fit.warnings)
+    console.warn(result.warnings)
     if json:
         console.print_json(summary)
     else:
-        print(_described(fit))
+        print(_described(result, summary))
         console.note(f"Results are in {folder}")
 
 
-def _summary(fit: "StillWaterFit") -> dict[str, Any]:
-    return {
-        "parameters": {name: dataclasses.asdict(estimate) for name, estimate in fit.parameters.items()},
-        "data_kind": "synthetic" if fit.synthetic else "user",
-        "model": _formula(fit),
-        "against": fit.series.against,
-        "rows": len(fit.series.rows),
-        "overdispersion": fit.likelihood.best["overdispersion"],
-        "misfit": dataclasses.asdict(fit.misfit) | {"found": fit.misfit.found},
-        "notes": fit.notes,
-        "warnings": fit.warnings,
+def _summary(result: "Result") -> dict[str, Any]:
+    from torchsperm.inference.still_water import in_words, measure
+
+    best = result.diagnostics.get("best") or result.samples.median()
+    return result.as_dict() | {
+        "parameters": {name: dataclasses.asdict(estimate) for name, estimate in in_words(result).items()},
+        "against": measure(result),
+        "rows": len(result.observations),
+        "overdispersion": float(best["overdispersion"]),
     }
 
 
-def _formula(fit: "StillWaterFit") -> str:
-    rise = f"1 - exp(-rate * {fit.series.against})"
-    return f"P_fert = plateau * ({rise})" if "plateau" in fit.parameters else f"P_fert = {rise}"
+def _described(result: "Result", summary: dict[str, Any]) -> str:
+    lines = [f"{result.model}, fitted to {summary['rows']} {'synthetic ' * (result.data_kind == 'synthetic')}rows."]
+    lines.append(f"{fit_output.METHOD_LINES[result.method]}.")
+    whose = ["the first treatment"] * bool(result.groups) + ["the median batch"] * bool(result.batches)
+    lines += [f"For {' and '.join(whose)}:"] * bool(whose) + [one["note"] for one in summary["parameters"].values()]
+    lines += [*fit_output.effect_lines(result), ""]
+    return "\n".join([*lines, *fit_output.sampling_lines(result), *fit_output.verdict_line(result)])
 
 
-def _described(fit: "StillWaterFit") -> str:
-    lines = [f"{_formula(fit)}, fitted to {len(fit.series.rows)} {'synthetic ' * fit.synthetic}rows."]
-    lines += [estimate.note for estimate in fit.parameters.values()]
-    if fit.misfit.found:
-        lines.append("The curve does not describe the data.")
-    elif fit.misfit.p_value is not None:
-        lines.append(f"No misfit was found (p = {fit.misfit.p_value:.2g}).")
-    return "\n".join(lines)
-
-
-def _write_results(folder: Path, fit: "StillWaterFit", data_kind: str) -> None:
+def _write_files(folder: Path, result: "Result", summary: dict[str, Any]) -> None:
+    """Those that a `kinetics` folder has besides the files of every fit."""
     import pandas as pd
 
-    from torchsperm.inference.still_water_plot import plot_still_water
-    from torchsperm.io.safe_text import write_csv
-    from torchsperm.plotting.style import save_figure
+    from torchsperm.inference.still_water import fitted_points
 
-    estimates = pd.DataFrame({"parameter": name, **dataclasses.asdict(value)} for name, value in fit.parameters.items())
-    write_csv(folder / "parameters.csv", estimates.assign(misfit=fit.misfit.found, data_kind=data_kind))
-    points = fit.series.rows.assign(predicted=fit.predict(fit.series.x).numpy(), data_kind=data_kind)
-    write_csv(folder / "points.csv", points)
-    lines = [_described(fit), "", *(f"Warning: {warning}" for warning in fit.warnings), "", *fit.notes]
+    estimates = pd.DataFrame({"parameter": name, **one} for name, one in summary["parameters"].items())
+    write_csv(
+        folder / "parameters.csv", estimates.assign(misfit=summary["misfit"]["found"], data_kind=result.data_kind)
+    )
+    write_csv(folder / "points.csv", fitted_points(result).assign(data_kind=result.data_kind))
+    lines = [
+        _described(result, summary),
+        "",
+        *(f"Warning: {warning}" for warning in result.warnings),
+        "",
+        *result.notes,
+    ]
     write_text(folder / "report.txt", "\n".join(lines) + "\n")
-    save_figure(plot_still_water(fit), folder / "kinetics.png")
+    shutil.copyfile(folder / "fit.png", folder / "kinetics.png")

@@ -13,6 +13,7 @@ from torchsperm.commands.shared.request import Request, resolve, split_assignmen
 from torchsperm.commands.shared.resume import checkpoints_in, resumed_request
 from torchsperm.errors import InputError
 from torchsperm.io.files import new_run_folder
+from torchsperm.io.kept_tables import keep_copy
 from torchsperm.io.record import write_record
 from torchsperm.reproduce.catalogue import FIGURES, MEASURED_AGAINST, check_figure, reproduce_figure
 from torchsperm.sampling.settings import Execution
@@ -80,8 +81,8 @@ def reproduce(
     with connected(request.execution(scheduler)) as execution:
         folder = resume or new_run_folder(out, "reproduce")
         if not resume:
-            absolute = [f"{name}={path.resolve()}" for name, path in sources.items()]
-            resolved = {"figures": names, "fits": fitting, "points": absolute or None}
+            copies = [f"{name}={keep_copy(path, folder, f'data/{name}')}" for name, path in sources.items()]
+            resolved = {"figures": names, "fits": fitting, "points": copies or None}
             write_record(folder, "reproduce", request.given | settings | resolved)
         with checkpoints_in(folder, "reproduce") as checkpoints:
             with console.progress_bar() as progress:
@@ -143,7 +144,7 @@ def _fitter(execution: Execution, quick: bool, seed: int) -> "Fitter":
 
     def fit_experiment(dataset: str, points: "Table | None", corotation: bool) -> dict[str, Any]:
         from torchsperm.inference import Experiment, fit
-        from torchsperm.inference.model.joint import SURFACE_SAMPLING
+        from torchsperm.inference.model.simulation import SURFACE_SAMPLING
         from torchsperm.reproduce.bench import QUICK_ERROR_FACTOR
         from torchsperm.reproduce.findings import Interval
 

@@ -50,7 +50,7 @@ def synthesize(
     design: dict[str, Any] = flows | {name: request.given.get(name, default) for name, default in _DESIGN.items()}
 
     from torchsperm.inference import synthetic
-    from torchsperm.inference.model.joint import SURFACE_SAMPLING
+    from torchsperm.inference.model.simulation import SURFACE_SAMPLING
     from torchsperm.io.safe_text import write_csv
     from torchsperm.sampling.workers import connected
 

@@ -10,6 +10,7 @@ from typing import Any
 
 from torchsperm.errors import InputError, unknown_name
 from torchsperm.io.decoding import MEGABYTE, decode, read_bytes
+from torchsperm.io.kept_tables import locate
 from torchsperm.io.record import RECORD_FORMAT
 from torchsperm.model.parameters import PARAMETERS
 from torchsperm.model.scenario import CHOICES, SWITCHES
@@ -20,7 +21,7 @@ logger = logging.getLogger(__name__)
 _DESCRIPTIVE_KEYS = ("format_version", "command", "units", "versions")
 _KEYWORD_KEYS = ("preset", "dataset", "method", "device", "estimator", "against", *CHOICES)
 _TEXT_KEYS = (*_KEYWORD_KEYS, "data", "encoding", "decimal")
-_SWITCH_KEYS = (*SWITCHES, "plateau", "theory", "check", "quick", "fits")
+_SWITCH_KEYS = (*SWITCHES, "plateau", "floor", "shape", "polyspermy", "theory", "check", "quick", "fits")
 _NUMBER_KEYS = ("rel_error", "cells", "max_cells", "seed", "step_scale", "field_resolution", "replicates")
 _INVISIBLE = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u3000": " ", "\u200b": None, "\ufeff": None})
 _CAPITALIZED_SWITCH = re.compile(r"^([ \t]*[\w-]+[ \t]*=[ \t]*)(true|false)\b", re.IGNORECASE | re.MULTILINE)
@@ -45,13 +46,19 @@ def read_config(path: Path, known_keys: Collection[str]) -> dict[str, Any]:
     content = read_bytes(path, MEGABYTE, "A config file holds settings only; tables go to --data.")
     try:
         decoded = decode(content)
-        settings = _settings(_parse(decoded.text), known_keys)
+        stored = _parse(decoded.text)
+        settings = _settings(stored, known_keys)
     except InputError as error:
         raise InputError(f"Config file {path}: {error}") from error
     if decoded.guessed_line and not str(settings).isascii():
         logger.warning(f"{path} is not UTF-8, so cp1252 was assumed. If its text is misread, save it as UTF-8.")
     if not settings:
         logger.warning(f"{path} sets nothing.")
+    if "data" in settings:
+        settings["data"] = locate(settings["data"], path, "command" in stored)
+    if isinstance(settings.get("points"), list):
+        pairs = (str(item).partition("=") for item in settings["points"])
+        settings["points"] = [name + sign + locate(file, path, "command" in stored) for name, sign, file in pairs]
     return settings
 
 

@@ -57,8 +57,8 @@ _NUMBER_THEN_UNIT = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(.*)
 _UNIT_FACTOR = r"[a-zA-Zµμ%_]+(?:(?:\^|\*\*)-?[1-9]|⁻?[¹²³])?"
 _UNIT = re.compile(rf"(?:1?\s*/\s*)?{_UNIT_FACTOR}(?:(?:\s*[/*·]\s*|\s+){_UNIT_FACTOR}){{0,4}}")
 _BASE_UNITS = {"meter", "second", "gram", "mole"}
-# The units without a dimension that make sense, by the parameter's own unit.
-_PLAIN_NUMBERS = {"": ("percent", "permille", "ppm"), "1/ml": ("count",)}
+# The units without a dimension that make sense, by the parameter's own unit. A curvature is an angle per length.
+_PLAIN_NUMBERS = {"": ("percent", "permille", "ppm"), "1/ml": ("count",), "1/µm": ("radian", "milliradian", "degree")}
 
 
 def parse_value(name: str, value: object) -> float:

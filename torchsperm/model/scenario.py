@@ -23,6 +23,8 @@ CHOICES = {
     "reentry": ("uniform", "jeffery"),
 }
 SWITCHES = ("chemotaxis", "corotation", "evolving_field")
+# These act only through the attractant.
+STEERING_ONLY = ("gain", "threshold", "c_bg", "release_rate", "diffusivity")
 # Numbers without a unit that set the numerics or the unsteady flow, and their ranges.
 DIALS = {"step_scale": (0.01, 4), "field_resolution": (0.25, 3), "axis_diffusion": (0, 10), "flow_seed": (0, 2**31)}
 # Spheres fill at most this fraction of space.

@@ -1,74 +1,179 @@
-"""Figures of a fit and of a calibration."""
+"""The figure of a fit: its curves over the observations, and the residuals."""
 
-from pathlib import Path
-from typing import TYPE_CHECKING
+import itertools
+import textwrap
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
-from scipy import ndimage, stats
+from scipy import stats
 
-from torchsperm.errors import InputError
-from torchsperm.inference.results.curves import X_LABELS
 from torchsperm.inference.results.result import Result
 from torchsperm.io.safe_text import for_plot
-from torchsperm.model.parameters import PARAMETERS
-from torchsperm.plotting.style import BLUE, COLOURS, GREY, ORANGE, new_figure, parameter_axis, save_figure
+from torchsperm.model.parameters import DISSIPATION, PARAMETERS
+from torchsperm.plotting.style import BLUE, COLOURS, GREY, RED, new_figure, parameter_axis
 
-if TYPE_CHECKING:
-    from torchsperm.inference.calibration import Calibration
-
-# The leading digits that get a tick, by the decades that an axis spans at least.
-_TICK_DIGITS = {1.7: (1,), 0.7: (1, 2, 5), 0.45: (1, 1.5, 2, 3, 5, 7), 0.0: tuple(range(1, 10))}
+_X_LABELS = {
+    "shear_rate": PARAMETERS["shear_rate"].label,
+    "dissipation": DISSIPATION.label,
+    "sperm_per_egg": "sperm per egg",
+    "sperm_density": "sperm density (1/ml)",
+    "sperm_count": "number of sperm",
+    "exposure_time": PARAMETERS["exposure_time"].label,
+}
 _Y_LABELS = {
     "p_fertilization": "fraction of eggs fertilized",
     "p_encounter": "encounter probability P",
     "chemotaxis_ratio": "fertilization with / without chemotaxis",
 }
-
-
-def save_plots(result: Result, folder: Path) -> None:
-    """Write every figure of a fit."""
-    save_figure(plot_fit(result), folder / "fit.png")
-    save_figure(plot_corner(result), folder / "corner.png")
-    if result.profiles:
-        save_figure(plot_profiles(result), folder / "profiles.png")
+_ONE_SIGMA = 0.6827
+_MOST_ROWS_WITH_BARS = 80
+_LONGEST_LABEL = 60
 
 
 def plot_fit(result: Result) -> Figure:
-    """The fitted curves over the observations, with 95 % credible bands."""
+    """The fitted curves over the observations with 95 % credible bands, and for a table its residuals."""
+    figure = _of_summaries(result) if "statistic" in result.observations else _of_a_table(result)
+    entries = dict(pair[::-1] for panel in figure.axes for pair in zip(*panel.get_legend_handles_labels(), strict=True))
+    if entries:  # below the panels, where it covers nothing
+        columns = max(1, min(len(entries), 120 // (8 + max(map(len, entries)))))
+        figure.legend(list(entries.values()), list(entries), loc="outside lower center", ncols=columns, frameon=False)
+        figure.set_figheight(figure.get_figheight() + 0.25 * np.ceil(len(entries) / columns))
+    return titled(figure, result, f"fit by {result.method}, with 95 % credible bands")
+
+
+def titled(figure: Figure, result: Result, what: str) -> Figure:
+    """With the table's name, and the caption that data other than a user's need."""
+    figure.suptitle(f"{for_plot(result.name)}: {what}\n{result.caption}".strip(), fontsize=11)
+    return figure
+
+
+def _of_a_table(result: Result) -> Figure:
+    figure, (left, right) = new_figure(columns=2, size=(5.8, 4.4), width_ratios=(3, 2))
+    rows, curves = result.observations, result.curves
+    series = list(curves["series"].unique())
+    palette = COLOURS if len(series) <= len(COLOURS) else colormaps["turbo"](np.linspace(0.05, 0.95, len(series)))
+    colours = dict(zip(series, palette, strict=False))
+    if series:
+        x_name = curves["x_name"].iloc[0]
+        for (label, quantity, batch), curve in curves.groupby(["series", "quantity", "batch"], sort=False):
+            _curve(left, curve, colours[label], str(label), str(quantity), bool(batch))
+        for label, members in rows.groupby("curve", sort=False):
+            _points(left, members[x_name], members, colours[label], bars=len(rows) <= _MOST_ROWS_WITH_BARS)
+            if "polyspermic" in members and "p_polyspermy" in set(curves["quantity"]):
+                share = members["polyspermic"] / members["total"]
+                left.plot(members[x_name], share, "x", color=colours[label], label="polyspermic eggs")
+        x = rows[x_name]
+        for panel in (left, right):
+            parameter_axis(panel, x, _X_LABELS[x_name])
+    elif "fertilization" in result.parameters:
+        x = _by_treatment(left, right, result)
+    else:
+        x = rows["fitted_estimate"]
+        left.hlines(rows["observed"], rows["fitted_low"], rows["fitted_high"], color=BLUE, alpha=0.3)
+        _points(left, x, rows, BLUE)
+        left.axline((rows["observed"].mean(),) * 2, slope=1, color=GREY, linewidth=0.8)
+        for panel in (left, right):
+            panel.set_xlabel("fitted fraction")
+    left.set_ylabel(_Y_LABELS["p_fertilization"])
+    left.set_ylim(-0.03 * left.get_ylim()[1], min(left.get_ylim()[1], 1.03))
+    _residuals(right, x, rows, [colours.get(label, BLUE) for label in rows["curve"]])
+    if result.misfit and result.misfit.found:
+        advice = " ".join(["; add", *result.suggested_options]) * bool(result.suggested_options)
+        lines = textwrap.wrap(f"Misfit: the model does not describe these data{advice}", 75)
+        left.set_title(for_plot("\n".join(lines)), color=RED, fontsize=11)
+    return figure
+
+
+def _curve(
+    panel: Axes, curve: pd.DataFrame, colour: Any, label: str, quantity: str = "", is_batch: bool = False
+) -> None:
+    if is_batch:
+        panel.plot(curve["x"], curve["estimate"], color=colour, linewidth=0.6, alpha=0.6, label="single batches")
+    elif quantity == "p_polyspermy":
+        panel.plot(curve["x"], curve["estimate"], "--", color=colour, linewidth=1, label="fitted polyspermy")
+    else:
+        panel.fill_between(curve["x"], curve["low"], curve["high"], color=colour, alpha=0.2, linewidth=0)
+        panel.plot(curve["x"], curve["estimate"], color=colour, linewidth=2, label=_short(label) or "fit")
+
+
+def _short(label: str) -> str:
+    return for_plot(label if len(label) <= _LONGEST_LABEL else label[: _LONGEST_LABEL - 1] + "…")
+
+
+def _points(panel: Axes, x: Any, rows: pd.DataFrame, colour: Any, label: str | None = None, bars: bool = True) -> None:
+    """With bars of one standard error, or for counts of 68 %."""
+    errors = rows["observed_se"].to_numpy() if rows["observed_se"].notna().any() else None
+    if "total" in rows:
+        counts = zip((rows["observed"] * rows["total"]).round().astype(int), rows["total"], strict=True)
+        ends = [stats.binomtest(k, n).proportion_ci(_ONE_SIGMA, "wilson") for k, n in counts if bars]
+        errors = abs(np.array(ends).T - rows["observed"].to_numpy()) if bars else None
+    style: dict[str, Any] = {"markersize": 4.5 if bars else 3, "alpha": 0.75, "linewidth": 0.8}
+    panel.errorbar(x, rows["observed"], errors if bars else None, fmt="o", color=colour, label=label, **style)
+
+
+def _by_treatment(left: Axes, right: Axes, result: Result) -> pd.Series:
+    """Where there is no curve: each treatment's rows beside its estimate. Returns the rows' places."""
+    rows = result.observations
+    labels = rows.sort_values("row")["treatment"].unique() if "treatment" in rows else np.array(["all rows"])
+    place = (
+        rows["treatment"].map({label: k for k, label in enumerate(labels)}) if "treatment" in rows else 0 * rows["row"]
+    )
+    x = place + np.random.default_rng(0).uniform(-0.25, 0.05, len(rows))
+    _points(left, x, rows, BLUE, "rows", len(rows) <= _MOST_ROWS_WITH_BARS)
+    title = "estimate for the median batch" if result.batches else "estimate"
+    for k, label in enumerate(labels):
+        one = (result.groups.get(label, {}) if result.groups else result.parameters).get("fertilization")
+        if one and one.estimate is not None and one.low is not None and one.high is not None:
+            bar = abs(np.array([[one.low], [one.high]]) - one.estimate)
+            left.errorbar(k + 0.2, one.estimate, bar, fmt="s", color="black", capsize=4, label=f"{title}, 95 %")
+    shown = list(itertools.islice(enumerate(labels), 0, None, 1 + len(labels) // 20))
+    for panel in (left, right):
+        slant: dict[str, Any] = {"rotation": 40, "ha": "right"} if sum(map(len, labels)) > 35 else {}
+        panel.set_xticks([k for k, _ in shown], [_short(label) for _, label in shown], **slant)
+        panel.set(xlim=(-0.6, len(labels) - 0.4), xlabel="treatment" if len(labels) > 1 else "")
+    return x
+
+
+def _residuals(panel: Axes, x: pd.Series, rows: pd.DataFrame, colours: list[Any]) -> None:
+    """In the units of the data, where a misfit keeps its size; the fitted scatter would shrink it."""
+    panel.axhline(0, color=GREY, linewidth=0.8)
+    panel.scatter(x, 100 * (rows["observed"] - rows["fitted_estimate"]), c=colours, s=16, alpha=0.75, linewidths=0)
+    if "total" in rows:
+        p = rows["fitted_estimate"]
+        allowed = 196 * np.sqrt(p * (1 - p) / rows["total"])
+    else:
+        allowed = 196 * rows["observed_se"]
+    if allowed.notna().any():
+        what = "counting error" if "total" in rows else "stated error"
+        panel.vlines(x, -allowed, allowed, color="0.85", linewidth=5, zorder=0, label=f"95 % range of the {what}")
+    panel.set_ylabel("observed − fitted (percentage points)")
+
+
+def _of_summaries(result: Result) -> Figure:
     panels = list(result.curves.groupby(["quantity", "x_name"], sort=False))
-    measured = "statistic" not in result.observations
-    figure, axes = new_figure(columns=len(panels) + (measured or len(panels) < 2), size=(5.6, 4.4), squeeze=False)
-    for panel, ((quantity, x_name), curves) in zip(axes[0], panels, strict=False):
-        for colour, (series, curve) in zip(COLOURS, curves.groupby("series", sort=False), strict=False):
-            panel.fill_between(curve["x"], curve["low"], curve["high"], color=colour, alpha=0.2, linewidth=0)
-            panel.plot(curve["x"], curve["estimate"], color=colour, label=series or "fit")
-            if measured:
-                rows = result.observations[result.observations["curve"] == series]
-                _points(panel, rows[x_name], rows, colour)
-        shown = result.observations[x_name] if measured else _round_down(curves["x"])
-        parameter_axis(panel, shown, X_LABELS[str(x_name)])
-        if not measured:
-            _reported(panel, result, str(quantity), str(x_name), curves)
+    figure, axes = new_figure(columns=2, size=(5.6, 4.4))
+    colours = dict(zip(result.curves["series"].unique(), COLOURS, strict=False))
+    for panel, ((quantity, x_name), curves) in zip(axes, panels, strict=False):
+        for series, curve in curves.groupby("series", sort=False):
+            _curve(panel, curve, colours[series], str(series))
+        x = curves["x"]  # the linear stretch near 0 ends at a power of ten
+        parameter_axis(panel, [x.min(), 10 ** np.ceil(np.log10(x[x > 0].min())), x.max()], _X_LABELS[str(x_name)])
+        _reported(panel, result, str(quantity), str(x_name), curves)
         panel.set_ylabel(_Y_LABELS[str(quantity)])
         panel.set_ylim(bottom=min(0, panel.get_ylim()[0]))
-        panel.legend(frameon=False, title="bands: 95 % credible", title_fontsize="small", alignment="left")
-    if axes.shape[1] > len(panels):
-        _observed_against_fitted(axes[0, -1], result)
-    return _titled(figure, result, f"fit by {result.method}")
-
-
-def _round_down(x: pd.Series) -> list[float]:
-    """The ends of a curve, with the linear stretch near 0 ending at a power of ten."""
-    return [x.min(), 10 ** np.ceil(np.log10(x[x > 0].min())), x.max()]
-
-
-def _points(panel: Axes, x: pd.Series, rows: pd.DataFrame, colour: str, label: str | None = None) -> None:
-    errors = rows["observed_se"] if rows["observed_se"].notna().any() else None
-    panel.errorbar(x, rows["observed"], errors, fmt="o", color=colour, markersize=4.5, alpha=0.8, label=label)
+    if len(panels) < len(axes):
+        rows, what = result.observations, for_plot(", ".join(result.observations["statistic"]))
+        axes[-1].hlines(rows["observed"], rows["fitted_low"], rows["fitted_high"], color=BLUE, alpha=0.3)
+        _points(axes[-1], rows["fitted_estimate"], rows, BLUE)
+        axes[-1].axline((rows["observed"].mean(),) * 2, slope=1, color=GREY, linewidth=0.8)
+        axes[-1].set(xlabel=f"fitted {what}", ylabel=f"reported {what}")
+    if any(warning.startswith("Misfit") for warning in result.warnings):
+        axes[0].set_title("Misfit: the model does not describe these data", color=RED, fontsize=11)
+    return figure
 
 
 def _reported(panel: Axes, result: Result, quantity: str, x_name: str, curve: pd.DataFrame) -> None:
@@ -80,122 +185,3 @@ def _reported(panel: Axes, result: Result, quantity: str, x_name: str, curve: pd
         low, middle, high = 10 ** (onset["observed"] + onset["observed_se"] * np.array([-1, 0, 1]))
         height = onset["level"] * curve["estimate"].iloc[0]
         panel.errorbar(middle, height, xerr=[[middle - low], [high - middle]], fmt="o", color="black", label=label)
-
-
-def _observed_against_fitted(panel: Axes, result: Result) -> None:
-    rows = result.observations
-    groups = rows.groupby("curve", sort=False) if "curve" in rows else [("", rows)]
-    colours = dict(zip(result.curves["series"].unique(), COLOURS, strict=False))
-    for series, group in groups:
-        colour = colours.get(series, BLUE)
-        panel.hlines(group["observed"], group["fitted_low"], group["fitted_high"], color=colour, alpha=0.3)
-        _points(panel, group["fitted_estimate"], group, colour)
-    panel.axline((rows["observed"].mean(),) * 2, slope=1, color=GREY, linewidth=0.8)
-    what = "fraction" if "curve" in rows else for_plot(", ".join(rows["statistic"]))
-    panel.set(xlabel=f"fitted {what}", ylabel=f"{'observed' if 'curve' in rows else 'reported'} {what}")
-
-
-def plot_corner(result: Result) -> Figure:
-    """The posterior of each parameter, and of each pair with the regions that hold 68 and 95 % of it."""
-    names = list(result.samples)
-    figure, axes = new_figure(len(names), len(names), (2.9, 2.6) if len(names) > 1 else (6, 4), squeeze=False)
-    logs = np.log10(result.samples.clip(lower=1e-12))
-    edges = {name: np.linspace(logs[name].quantile(0.0005), logs[name].quantile(0.9995), 41) for name in names}
-    for row, first in enumerate(names):
-        for column, second in enumerate(names):
-            panel = axes[row, column]
-            if column > row:
-                panel.set_visible(False)
-                continue
-            if column == row:
-                _marginal(panel, result, first, 10 ** edges[first])
-            else:
-                _joint(panel, logs[second], logs[first], edges[second], edges[first])
-                _logarithmic(panel, "y", 10 ** edges[first])
-                panel.set_ylabel(_label(first) if column == 0 else "")
-            _logarithmic(panel, "x", 10 ** edges[second])
-            panel.set_xlabel(_label(second) if row == len(names) - 1 else "")
-    what = {"sbi": "posterior by sbi", "gradient": "exact posterior; lines and numbers from the profile likelihood"}
-    return _titled(figure, result, what.get(result.method, "exact posterior"))
-
-
-def _marginal(panel: Axes, result: Result, name: str, edges: np.ndarray) -> None:
-    estimate = (result.parameters | result.nuisance)[name]
-    panel.hist(result.samples[name], edges.tolist(), color=BLUE if estimate.identified else GREY, alpha=0.6)
-    panel.set_yticks([])
-    panel.spines["left"].set_visible(False)
-    title = "not identified"
-    if estimate.identified:
-        title = f"{estimate.estimate:.3g} ({estimate.low:.3g} to {estimate.high:.3g})"
-        for value, style in ((estimate.low, ":"), (estimate.estimate, "-"), (estimate.high, ":")):
-            panel.axvline(value or 0, color="black", linestyle=style, linewidth=1)
-    panel.set_title(f"{name}: {title}", fontsize=10)
-
-
-def _joint(panel: Axes, x: pd.Series, y: pd.Series, x_edges: np.ndarray, y_edges: np.ndarray) -> None:
-    density = ndimage.gaussian_filter(np.histogram2d(y, x, (y_edges, x_edges))[0], 1.0, mode="nearest")
-    ordered = np.sort(density.ravel())
-    levels = np.unique(ordered[np.searchsorted(ordered.cumsum() / ordered.sum(), [0.05, 0.32])])
-    centres = (10 ** ((edges[1:] + edges[:-1]) / 2) for edges in (x_edges, y_edges))
-    panel.contourf(*centres, density, [*levels, ordered[-1] + 1], colors=[(BLUE, 0.25), (BLUE, 0.6)])
-
-
-def _logarithmic(panel: Axes, which: str, values: np.ndarray) -> None:
-    low, high = min(values), max(values)
-    axis = panel.xaxis if which == "x" else panel.yaxis
-    panel.set(**{f"{which}scale": "log", f"{which}lim": (low, high)})
-    decades = np.log10(high / low)
-    digits = next(digits for narrowest, digits in _TICK_DIGITS.items() if decades >= narrowest)
-    axis.set_major_locator(LogLocator(subs=digits, numticks=4 if decades > 1.7 else 10))
-    axis.set_major_formatter(FuncFormatter(lambda tick, _: f"{tick:g}"))
-    axis.set_minor_formatter(NullFormatter())
-    axis.set_tick_params(labelsize=9)
-
-
-def plot_profiles(result: Result) -> Figure:
-    """The profile likelihoods of a gradient fit. The interval is where a profile lies below the dashed line."""
-    if not result.profiles:
-        raise InputError("Only a fit by the gradient method has profile likelihoods.")
-    threshold = result.diagnostics["deviance_threshold"]
-    figure, axes = new_figure(columns=len(result.profiles), size=(4, 3.6), squeeze=False)
-    for panel, (name, profile) in zip(axes[0], result.profiles.items(), strict=True):
-        panel.plot(profile.values, profile.deviance, marker=".")
-        panel.axhline(threshold, color=GREY, linestyle="--", linewidth=1)
-        positive = [value for value in profile.values if value > 0]
-        low, high = max(profile.low, positive[0]), max(profile.high, positive[1])
-        margin = (high / low) ** 0.4
-        _logarithmic(panel, "x", np.array([max(low / margin, positive[0]), min(high * margin, positive[-1])]))
-        panel.set(xlabel=_label(name), ylim=(0, 2.5 * threshold))
-        if not (result.parameters | result.nuisance)[name].identified:
-            panel.set_title("not identified", fontsize=10)
-    axes[0, 0].set_ylabel("deviance")
-    return _titled(figure, result, "profile likelihood")
-
-
-def plot_calibration(calibration: "Calibration") -> Figure:
-    """Above, what was recovered against the truth. Below, the truth's ranks, which are flat if all is well."""
-    groups = list(calibration.recovery.query("stage == 'sbi'").groupby("parameter", sort=False))
-    figure, axes = new_figure(2, len(groups), (4, 3.3), squeeze=False)
-    for (above, below), (name, group) in zip(axes.T, groups, strict=True):
-        shown = group.head(200)
-        above.vlines(shown["truth"], shown["low"], shown["high"], color=BLUE, alpha=0.25)
-        above.plot(shown["truth"], shown["median"], ".", color=BLUE, markersize=3)
-        above.plot(*[[shown["truth"].min(), shown["truth"].max()]] * 2, color=ORANGE, linewidth=1)
-        above.set(xscale="log", yscale="log", xlabel=f"true {_label(str(name))}")
-        below.axhspan(*stats.binom.interval(0.99, len(group), 0.1), color=GREY, alpha=0.15, linewidth=0)
-        below.hist(group["rank"], np.linspace(0, 1, 11), histtype="step", color=BLUE, linewidth=1.5)
-        below.set_xlabel("rank of the truth")
-    axes[0, 0].set_ylabel("median, 90 % interval")
-    axes[1, 0].set_ylabel("experiments (grey: 99 % range)")
-    figure.suptitle("Calibration of sbi on synthetic experiments")
-    return figure
-
-
-def _label(name: str) -> str:
-    unit = PARAMETERS[name].unit if name in PARAMETERS else ""
-    return f"{name} ({unit})" if unit else name
-
-
-def _titled(figure: Figure, result: Result, what: str) -> Figure:
-    figure.suptitle(f"{for_plot(result.name)}: {what}\n{result.caption}".strip(), fontsize=11)
-    return figure

@@ -45,11 +45,18 @@ def parameter_axis(axes: Axes, values: Iterable[float], label: str = PARAMETERS[
     else:
         axes.set_xscale("log")
     decades = range(math.floor(math.log10(min(positive))), math.ceil(math.log10(max(positive))) + 1)
-    ticks = [step * 10.0**decade for decade in decades for step in ((1, 3) if len(decades) <= 5 else (1,))]
+    is_long = max(positive) >= 1e4  # such numbers are written as powers of ten
+    steps = (1, 3) if len(decades) <= (3 if is_long else 5) else (1,)
+    ticks = [step * 10.0**decade for decade in decades[:: 1 + len(decades) // 11] for step in steps]
     inside = [tick for tick in ticks if 0.9 * min(positive) <= tick <= 1.4 * max(positive)]
     axes.set_xticks([0] * (len(positive) < len(values)) + inside)
-    axes.xaxis.set_major_formatter(FuncFormatter(lambda tick, _: f"{tick:g}"))
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda tick, _: _as_a_power(tick) if is_long else f"{tick:g}"))
     axes.xaxis.set_minor_formatter(NullFormatter())
+
+
+def _as_a_power(tick: float) -> str:
+    digit, power = f"{tick:.0e}".split("e")
+    return f"${'' if digit == '1' else digit + '·'}10^{{{int(power)}}}$" if tick else "0"
 
 
 def save_figure(figure: Figure, path: Path) -> None:

@@ -47,6 +47,11 @@ def reproduce(bench: Bench) -> Reproduction:
             "Boundary radius r_max (µm)", "2.4e2", scenario.r_max, "We derive it from the egg density."
         ),
         Finding.closed_form("Ballistic encounter rate q (1/s)", "0.02", rate),
-        Finding("p_f·P at p_f = 0.1", Claim.stated("0.09"), product),
+        Finding(
+            "p_f·P at p_f = 0.1",
+            Claim.stated("0.09"),
+            product,
+            "Both are from the paper's own fit, so only P is tested.",
+        ),
     ]
     return Reproduction(figure, numbers, findings)

@@ -109,8 +109,9 @@ def _fitted(bench: Bench) -> list[Finding]:
     if bench.fitter is None:
         return []
     unturned, turned = (bench.fitter("mead_denny", bench.points, turns) for turns in _PAPER_A)
+    circular = "" if bench.points else "It agrees by construction: the 9 % that we fit is the paper's own fit."
     return [
         Finding("Fitted a without co-rotation", Claim.stated(_PAPER_A[False]), unturned["a"], bench.fitted_to, _EULER),
         Finding("Fitted a with co-rotation", Claim.stated(_PAPER_A[True]), turned["a"], bench.fitted_to),
-        Finding("Fitted p_f", Claim.stated("0.10"), turned["p_f"], bench.fitted_to),
+        Finding("Fitted p_f", Claim.stated("0.10"), turned["p_f"], f"{bench.fitted_to} {circular}".strip()),
     ]

@@ -32,13 +32,17 @@ class NoteHandler(logging.Handler):
         note(record.getMessage())
 
 
-def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+def table_lines(header: Sequence[str], rows: Iterable[Sequence[str]]) -> list[str]:
     """Aligned columns of plain text, never wrapped or cut."""
     lines = [[for_terminal(cell).replace("\n", " ") for cell in row] for row in (header, *rows)]
     widths = [max(len(cell) for cell in column) for column in zip(*lines, strict=True)]
     lines.insert(1, ["-" * width for width in widths])
-    for line in lines:
-        print("  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip())
+    return ["  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip() for line in lines]
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """`table_lines` on stdout."""
+    print(*table_lines(header, rows), sep="\n")
 
 
 def print_json(payload: dict[str, Any]) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 from torchsperm.commands.shared import console
 from torchsperm.commands.shared.request import Request, parse_list
 from torchsperm.errors import InputError
+from torchsperm.io.kept_tables import content_or_place
 from torchsperm.io.record import RECORD_NAME, recorded_command
 from torchsperm.model.parameters import PARAMETERS
 
@@ -48,7 +49,9 @@ def _plain(key: str, value: Any) -> Any:
         return parse_list("shear_rate" if key == "shear" else key, value)
     items = [str(item) for item in (value if isinstance(value, list | tuple) else [value])]
     if key == "points":
-        return [(name, Path(path).resolve()) for name, _, path in (item.partition("=") for item in items)]
+        return [(name, content_or_place(path)) for name, _, path in (item.partition("=") for item in items)]
+    if key == "data":
+        return content_or_place(items[0])
     pieces = [piece.strip() for item in items for piece in item.split(",")]
     try:
         return [float(piece) for piece in pieces]

@@ -45,6 +45,7 @@ def table_options(given: Mapping[str, Any], default_x: Any = None) -> "TableOpti
         with_chemotaxis=_texts(given.get("with_chemotaxis")),
         without_chemotaxis=_texts(given.get("without_chemotaxis")),
         default_x=default_x,
+        against=_text(given.get("against")),
     )
 
 

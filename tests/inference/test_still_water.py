@@ -34,7 +34,7 @@ def fit(frame, **options):
 
 def test_rate_and_plateau_are_recovered_from_overdispersed_counts():
     x = RATIOS.repeat(6)
-    found = fit(counts(x, curve(x, plateau=0.8), overdispersion=0.03), plateau=True)
+    found = fit(counts(x, curve(x, plateau=0.8), seed=1, overdispersion=0.03), plateau=True)
     for name, truth in (("rate", 0.09), ("plateau", 0.8)):
         estimate = found.parameters[name]
         assert estimate.identified
@@ -60,7 +60,7 @@ def test_a_saturated_series_bounds_the_rate_only_from_below(levels):
     rate = found.parameters["rate"]
     assert (rate.identified, rate.estimate, rate.high) == (False, None, math.inf)
     assert 1e-3 < rate.low < 1e-2
-    assert "only bounded below" in " ".join(found.warnings)
+    assert "only that it is above" in " ".join(found.warnings)
     assert found.parameters["plateau"].estimate == pytest.approx(levels[1], abs=0.02)
 
 
@@ -72,14 +72,14 @@ def test_a_series_that_never_levels_off_leaves_the_plateau_open():
 def test_no_fertilization_bounds_the_rate_only_from_above():
     rate = fit(counts(RATIOS, 0 * RATIOS)).parameters["rate"]
     assert (rate.identified, rate.low) == (False, 0)
-    assert "only bounded above" in rate.note
+    assert "only that it is below" in rate.note
 
 
 def test_a_missing_plateau_is_a_misfit_that_overdispersion_does_not_hide():
     x = RATIOS.repeat(4)
     found = fit(counts(x, curve(x, plateau=0.7), overdispersion=0.02))
     assert found.misfit.found
-    assert "--plateau" in found.warnings[-1]
+    assert "Add --plateau" in found.warnings[0]
 
 
 @pytest.mark.parametrize("errors", [{"se": [3, 0, 4, 3, 5]}, {}])
@@ -106,7 +106,7 @@ def test_rows_in_flow_and_controls_are_left_out():
 @pytest.mark.parametrize(
     ("columns", "options", "cause"),
     [
-        ({}, {}, "--column sperm_density=NAME"),
+        ({}, {"against": "sperm_density"}, "--column sperm_density=NAME"),
         ({"sperm_density": [1, 2]}, {"against": "sperm_per_egg"}, "needs a column of sperm_per_egg"),
         ({"sperm_density": [1, 2]}, {"against": "density"}, "Did you mean 'sperm_density'"),
         ({"sperm_density": [1, 2]}, {"plateau": True}, "at least 3 rows"),

@@ -1,0 +1,1 @@
+"""Does the model describe the data, and if not, what does it leave out?"""

@@ -1,0 +1,163 @@
+"""All checks of a fit, and what they mean for the user."""
+
+import math
+import shlex
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchsperm.inference.checks.comparison import compare_curves
+from torchsperm.inference.checks.omissions import Omission, Refits, find_omissions
+from torchsperm.inference.checks.predictive import PredictiveCheck
+from torchsperm.inference.checks.residuals import Residuals, Test
+from torchsperm.inference.model.joint import Model
+from torchsperm.inference.model.terms import Terms
+from torchsperm.inference.observations.measurements import Measurements
+from torchsperm.tables.report import listed, quoted
+
+_ALARM = 0.005
+# Means with errors are few rows, in which the other tests seldom raise a false alarm. So this one can have their share.
+_ALARM_OF_STATED_ERRORS = 0.02
+_NOTABLE_POLYSPERMY = 0.1
+_FAILED_CHECKS = {
+    "size": "the observations lie too far from the model",
+    "pattern": "neighbouring rows lie on the same side of the curve",
+    "conditions": "replicates agree better with each other than with the curve",
+    "stated_errors": "the rows lie further from the curve than their stated errors allow",
+    "scatter": "the rows scatter about the curve far more than replicates usually do",
+}
+_MISSING_TERMS = {
+    "plateau": "fertilization levels off below 100 %",
+    "floor": "some eggs count as fertilized however few the sperm",
+    "shape": "the curve has another steepness than one exponential",
+    "polyspermy": "fertilization falls again with more sperm",
+}
+_COLUMN_ADVICE = {
+    "by": "If it is a treatment, add {option}; if it names females, males or days, use --batch instead.",
+    "dose": "Add {option} for its trend.",
+    "batch": "If it names females, males or days, add {option}; if it is a treatment, use --by instead.",
+}
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """The lack-of-fit test, whose `deviance` and `p_value` are None if the rows allow none.
+
+    Attributes:
+        scatter: the standard deviation of the fractions about the fitted curve.
+        found: whether this or any other check found the model wrong.
+    """
+
+    deviance: float | None
+    degrees_of_freedom: int
+    p_value: float | None
+    scatter: float
+    found: bool
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """`options` are the words that add everything that was found to a command."""
+
+    checks: dict[str, PredictiveCheck]
+    warnings: list[str]
+    misfit: Misfit | None = None
+    options: list[str] = field(default_factory=list)
+    comparison: list[dict[str, Any]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def judge(model: Model, points: Tensor, checks: dict[str, PredictiveCheck], rng: np.random.Generator) -> Verdict:
+    """Add a table's tests to the predictive `checks`, look for what the model leaves out, and compare curves."""
+    if not isinstance(model.observations, Measurements):
+        return Verdict(checks, _misfit_warning(checks))
+    refits, terms = Refits(model), model.problem.terms
+    residuals = refits[terms]
+    tests = _lack_of_fit(residuals)
+    checks = checks | {name: PredictiveCheck(test.p_value, 0.0) for name, test in tests.items()}
+    omissions, suggested, rivals = find_omissions(refits)
+    warnings = [
+        _describe(omission, rivals if k == _first_column(omissions) else []) for k, omission in enumerate(omissions)
+    ]
+    options = [word for omission in omissions for word in omission.options]
+    if not suggested.polyspermy and (share := _polyspermic_share(model.observations)) > _NOTABLE_POLYSPERMY:
+        warnings.append(f"Misfit: up to {100 * share:.0f} % of the eggs were polyspermic. Add --polyspermy.")
+        options, suggested = [*options, "--polyspermy"], suggested.adding("polyspermy")
+
+    unexplained = _misfit_warning(checks)
+    if warnings:
+        remaining = {name: PredictiveCheck(test.p_value, 0.0) for name, test in _lack_of_fit(refits[suggested]).items()}
+        unexplained = unexplained if _misfit_warning(remaining) else []
+    is_in_doubt = unexplained or suggested.curve != terms.curve or set(terms.curve) - {"plateau"}
+    comparison = compare_curves(refits, suggested, points, rng) if is_in_doubt else []
+    if unexplained and not warnings and (better := _most_promising(refits, terms)):
+        unexplained[0] += f" Of the other curves, --{better} comes closest."
+        options.append(f"--{better}")
+    warnings += unexplained
+
+    test = min(tests.values(), key=lambda test: test.log_p, default=None)
+    left = max(residuals.rows - residuals.maximum.freedom.sum().item(), 1)
+    scatter = math.sqrt(((residuals.model.observations.observed - residuals.expected) ** 2).sum().item() / left)
+    misfit = Misfit(test and test.deviance, test.freedom if test else 0, test and test.p_value, scatter, bool(warnings))
+    untested = ["The shape of the curve was not tested. That needs more conditions than parameters."]
+    return Verdict(
+        checks, warnings, misfit, options, comparison, untested * (not test and bool(model.observations.against))
+    )
+
+
+def _lack_of_fit(residuals: Residuals) -> dict[str, Test]:
+    """Against replicates, against stated errors, or where there are neither against ordinary scatter."""
+    tests = {"conditions": residuals.of_the_conditions()}
+    if (residuals.model.measurements.errors > 0).any():
+        tests["stated_errors"] = residuals.of_the_scatter()
+    elif tests["conditions"] is None and len(residuals.model.measurements.conditions) > residuals.rows / 2:
+        tests["scatter"] = residuals.of_the_scatter()
+    return {name: test for name, test in tests.items() if test}
+
+
+def _misfit_warning(checks: dict[str, PredictiveCheck]) -> list[str]:
+    failed = [
+        f"{_FAILED_CHECKS[name]} ({_chance(check.p_value)})"
+        for name, check in checks.items()
+        if check.p_value < (_ALARM_OF_STATED_ERRORS if name == "stated_errors" else _ALARM)
+    ]
+    text = (
+        f"Misfit: the model does not describe these data: {'; '.join(failed)}. The intervals assume that it does. "
+        "Look at the fit, and check the protocol, the units and the priors."
+    )
+    return [text] if failed else []
+
+
+def _first_column(omissions: list[Omission]) -> int | None:
+    return next((k for k, omission in enumerate(omissions) if omission.column), None)
+
+
+def _describe(omission: Omission, rivals: list[str]) -> str:
+    option, chance = shlex.join(omission.options), _chance(math.exp(omission.log_p))
+    if omission.column is None:
+        return f"Misfit: {_MISSING_TERMS[omission.term]} ({chance}). Add {option}."
+    others = f" They also follow {listed(map(quoted, rivals))}." if rivals else ""
+    return (
+        f"Column {quoted(omission.column)} matters, and the fit pools its rows: the residuals follow it ({chance})."
+        f"{others} {_COLUMN_ADVICE[omission.term].format(option=option)}"
+    )
+
+
+def _chance(p_value: float) -> str:
+    return "p < 1e-6" if p_value < 1e-6 else f"p = {p_value:.1g}"
+
+
+def _polyspermic_share(measurements: Measurements) -> float:
+    """Of the condition with the most."""
+    rows = measurements.rows
+    if "polyspermic" not in rows or measurements.against is None:
+        return 0.0
+    sums = rows[["polyspermic", "total"]].groupby(measurements.condition.numpy()).sum()
+    return float((sums["polyspermic"] / sums["total"]).max())
+
+
+def _most_promising(refits: Refits, terms: Terms) -> str | None:
+    gains = {term: refits.gain(terms, term) for term in refits.open_terms(terms)}
+    return max(gains, key=gains.__getitem__) if max(gains.values(), default=0) > 4 else None

@@ -1,0 +1,113 @@
+"""From the sperm that get into an egg to the eggs that develop:
+
+    fertilized = floor + (plateau − floor) · (1 − exp(−x^shape))
+
+With polyspermy, the last factor is the chance that no second sperm gets in within the block time of the first.
+"""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsperm.model.kinetics import fertilization_probability
+
+_LARGEST_LOG = 100.0
+_FIELD_OF = {"rate": "log_hits", "p_f": "log_hits", "plateau": "plateau", "fertilization": "plateau"}
+_FIELD_OF |= dict.fromkeys(("block_time", "block_fraction"), "block")
+# The peak lies between one sperm an egg, if the block never closes, and about ln(T/t_b).
+_PEAK_SEARCH = torch.linspace(-0.7, 3.5, 85, dtype=torch.float64)
+
+
+@dataclass(frozen=True, eq=False)
+class Kinetics:
+    """The curve's parameters for each case, as tensors that broadcast to [batch, cases]. None leaves a term out.
+
+    Attributes:
+        log_hits: ln x, where x is the mean number of sperm that could fertilize an egg.
+        block: the block time over the exposure time.
+        arrivals: fractions of the exposure time [K], and the share of x that has arrived by then [batch, cases, K].
+            None is a constant rate.
+    """
+
+    log_hits: Tensor | None
+    plateau: Tensor | None = None
+    floor: Tensor | None = None
+    shape: Tensor | None = None
+    block: Tensor | None = None
+    arrivals: tuple[Tensor, Tensor] | None = None
+
+    def shifted(self, shifts: Mapping[str, Tensor | float | None]) -> "Kinetics":
+        """Moved as by a dose or a batch: the plateau in its log odds, and the others in their logarithm.
+
+        `shifts` are by the names of the fitted parameters.
+        """
+        moved = self
+        for name, shift in shifts.items():
+            if shift is None:
+                continue
+            field, shift = _FIELD_OF[name], torch.as_tensor(shift, dtype=torch.float64)
+            moved = dataclasses.replace(moved, **{field: shifted(field, getattr(self, field), shift)})
+        return moved
+
+    def outcomes(self) -> tuple[Tensor, Tensor | None]:
+        """The chances that an egg counts as fertilized and, with polyspermy, that it is polyspermic."""
+        if self.log_hits is None:
+            assert self.plateau is not None
+            return self.plateau, None
+        x = (self.log_hits if self.shape is None else self.shape * self.log_hits).clamp(max=_LARGEST_LOG).exp()
+        reached = fertilization_probability(x, 1.0, 1.0)
+        single = reached if self.block is None else monospermy(x, self.block, self.arrivals)
+        floor, plateau = 0.0 if self.floor is None else self.floor, 1.0 if self.plateau is None else self.plateau
+        return floor + (plateau - floor) * single, None if self.block is None else (plateau - floor) * (
+            reached - single
+        )
+
+    def factor_to_half_saturation(self) -> Tensor:
+        """How many times the sperm would reach half of the eggs that can be reached."""
+        return self._factor_to(torch.tensor(math.log(math.log(2)), dtype=torch.float64))
+
+    def factor_to_peak(self) -> Tensor:
+        """How many times the sperm would make the most eggs develop, under polyspermy."""
+        assert self.block is not None
+        heights = monospermy(_PEAK_SEARCH.exp()[:, None, None], self.block, self.arrivals)
+        top = heights.argmax(0, keepdim=True).clamp(1, len(heights) - 2)
+        left, middle, right = (heights.gather(0, top + step)[0] for step in (-1, 0, 1))
+        vertex = (right - left) / (2 * (2 * middle - left - right)).clamp(min=1e-300)
+        return self._factor_to(_PEAK_SEARCH[top[0]] + vertex.clamp(-1, 1) * (_PEAK_SEARCH[1] - _PEAK_SEARCH[0]))
+
+    def _factor_to(self, log_x: Tensor) -> Tensor:
+        assert self.log_hits is not None
+        return torch.exp((log_x if self.shape is None else log_x / self.shape) - self.log_hits)
+
+
+def shifted(name: str, value: Tensor, shift: Tensor) -> Tensor:
+    """A parameter, or a field of `Kinetics`, after a dose or a batch has moved it."""
+    if name == "log_hits":
+        return value + shift
+    scaled = value * shift.clamp(-_LARGEST_LOG, _LARGEST_LOG).exp()
+    return scaled / (1 - value + scaled) if name in ("plateau", "fertilization") else scaled
+
+
+def monospermy(x: Tensor, block: Tensor, arrivals: tuple[Tensor, Tensor] | None = None) -> Tensor:
+    """∫₀ᵀ x′(s)·exp(−x(min(s + t_b, T))) ds (Millar & Anderson 2003), where x(T) = `x` and t_b/T = `block`."""
+    block = block.clamp(max=1)
+    if arrivals is None:
+        return torch.exp(-x * block) * -torch.expm1(-x * (1 - block)) + x * block * torch.exp(-x)
+    times, shares = arrivals
+    block = block[..., None]
+    # Between these knots x(s) and x(s + t_b) are both linear, so each piece has a closed form.
+    knots = torch.cat(torch.broadcast_tensors(times, (times - block).clamp(min=0)), dim=-1).sort().values
+    first, closed = (x[..., None] * _share_by(at, times, shares) for at in (knots, (knots + block).clamp(max=1)))
+    rise = closed.diff().clamp(min=1e-12)
+    return (first.diff() * torch.exp(-closed[..., :-1]) * -torch.expm1(-rise) / rise).sum(-1)
+
+
+def _share_by(at: Tensor, times: Tensor, shares: Tensor) -> Tensor:
+    at = at.expand(*torch.broadcast_shapes(at.shape[:-1], shares.shape[:-1]), -1)
+    shares = shares.expand(*at.shape[:-1], -1)
+    piece = torch.bucketize(at.detach().contiguous(), times[1:-1])
+    return torch.lerp(shares.gather(-1, piece), shares.gather(-1, piece + 1), (at - times[piece]) / times.diff()[piece])

@@ -1,0 +1,115 @@
+"""What a fit estimates: the parameters that its terms bring, each with its unit and its prior."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsperm.errors import InputError
+from torchsperm.inference.model.priors import DEFAULT_PRIORS, OVERDISPERSION, Prior, kind_of, limits_of, read_prior
+from torchsperm.inference.model.terms import Terms
+from torchsperm.inference.observations.experiment import Experiment
+from torchsperm.inference.observations.grouping import Grouping
+from torchsperm.inference.observations.measurements import Measurements
+from torchsperm.model.parameters import PARAMETERS
+
+# Each group of rows has its own value of these.
+GROUPED = ("rate", "p_f", "fertilization", "plateau", "floor", "block_time", "block_fraction")
+# The rates considered: from one that fertilizes no egg with the most sperm to one that saturates with the least.
+_FEWEST_HITS, _MOST_HITS = 1e-6, 30.0
+# A parameter of the simulator without a default prior may be this many times its value in the protocol, or less.
+_FACTOR_EITHER_WAY = 4
+# By the measure of sperm: the rate's unit, and its unit if the contact time varies.
+_RATE_UNITS = {"sperm_density": ("ml", "ml/s"), "sperm_per_egg": ("", "1/s"), "sperm_count": ("1/sperm", "1/(sperm·s)")}
+
+
+@dataclass(frozen=True)
+class Unknown:
+    """A parameter with one entry for each of its `labels`: groups, doses or columns of batches."""
+
+    priors: tuple[Prior, ...]
+    unit: str = ""
+    labels: tuple[str, ...] = ("",)
+
+    @property
+    def prior(self) -> Prior:
+        """That of the first entry. Only the default priors of rates differ between the entries."""
+        return self.priors[0]
+
+    def at(self, positions: Tensor) -> Tensor:
+        """The values at `positions` [batch, entries]."""
+        if len(set(self.priors)) == 1:
+            return self.prior.at(positions)
+        return torch.stack([prior.at(column) for prior, column in zip(self.priors, positions.T, strict=True)], dim=1)
+
+
+def varied_names(experiment: Experiment, terms: Terms) -> tuple[str, ...]:
+    """The parameters on which doses and batches act."""
+    observations = experiment.observations
+    if isinstance(observations, Measurements) and observations.against is None:
+        return ("fertilization",)
+    block = "block_time" if isinstance(observations, Measurements) and len(observations.times) else "block_fraction"
+    scale = "rate" if experiment.scenario is None else "p_f"
+    return (scale, *["plateau"] * bool(terms.plateau), *[block] * bool(terms.polyspermy))
+
+
+def list_unknowns(
+    experiment: Experiment, fitted: Sequence[str], terms: Terms, grouping: Grouping | None, priors: Mapping[str, str]
+) -> dict[str, Unknown]:
+    """`fitted` are parameters of the scenario. `priors` replace the defaults; those of other names are ignored."""
+    observations = experiment.observations
+    labels: dict[str, Sequence[str]] = dict.fromkeys(fitted, ("",))
+    if isinstance(observations, Measurements) and grouping is not None:
+        varied = varied_names(experiment, terms)
+        names = [name for name in varied if name != "p_f"] + [name for name in terms.curve if name != "polyspermy"]
+        labels = {name: grouping.groups.levels if name in GROUPED else ("",) for name in (*fitted, *names)}
+        labels |= {f"{name}_trend": list(grouping.dose_spans) for name in varied}
+        labels |= {f"{name}_spread": [factor.name for factor in grouping.batches] for name in varied}
+        labels[OVERDISPERSION] = ("",)
+
+    def priors_of(name: str, count: int) -> tuple[Prior, ...]:
+        if name != "rate" or name in priors or grouping is None:
+            return (_prior(name, experiment, priors),) * count
+        assert isinstance(observations, Measurements)
+        return tuple(_prior_of_a_rate(observations, grouping.groups.level == group) for group in range(count))
+
+    return {
+        name: Unknown(priors_of(name, len(entries)), unit_of(name, experiment), tuple(entries))
+        for name, entries in labels.items()
+        if entries
+    }
+
+
+def unit_of(name: str, experiment: Experiment) -> str:
+    """The unit of a parameter."""
+    observations = experiment.observations
+    if name == "rate" and isinstance(observations, Measurements) and observations.against:
+        return _RATE_UNITS[observations.against][len(observations.times) > 1]
+    return PARAMETERS[name].unit if name in PARAMETERS else "s" * (name == "block_time")
+
+
+def _prior(name: str, experiment: Experiment, given: Mapping[str, str]) -> Prior:
+    if name in given:
+        return dataclasses.replace(read_prior(name, given[name]), is_given=True)
+    if kind_of(name) in DEFAULT_PRIORS:
+        return read_prior(name, DEFAULT_PRIORS[kind_of(name)])
+    if name in PARAMETERS:
+        value = getattr(experiment.scenario, name)
+        if not value:
+            raise InputError(f"{name} has no value above 0 in the protocol, so it has no default prior. Give --prior.")
+        smallest, largest = limits_of(name)
+        return Prior(max(value / _FACTOR_EITHER_WAY, smallest), min(value * _FACTOR_EITHER_WAY, largest), log=True)
+    measurements = experiment.observations
+    assert name == "block_time" and isinstance(measurements, Measurements)
+    fraction, longest = _prior("block_fraction", experiment, {}), float(measurements.times[-1])
+    return Prior(fraction.low * longest, fraction.high * longest, log=True)
+
+
+def _prior_of_a_rate(measurements: Measurements, rows: np.ndarray) -> Prior:
+    conditions = measurements.conditions
+    supply = conditions.sperm * (conditions.exposure_time if len(measurements.times) > 1 else 1)
+    supply = supply[measurements.condition].numpy()[rows & ~measurements.is_control]
+    return Prior(_FEWEST_HITS / float(supply.max()), _MOST_HITS / float(supply.min()), log=True)
