@@ -33,7 +33,7 @@ def compare_curves(refits: Refits, suggested: Terms, points: Tensor, rng: np.ran
         return []
     scores = [_leave_one_out(refits, terms, points, rng) for terms in curves]
     best = max((rows for rows, _ in scores), key=np.sum)
-    compared = [
+    compared: list[dict[str, Any]] = [
         {
             "curve": _options(terms),
             "fitted": terms == fitted,
@@ -44,7 +44,7 @@ def compare_curves(refits: Refits, suggested: Terms, points: Tensor, rng: np.ran
         }
         for terms, (rows, pareto_k) in zip(curves, scores, strict=True)
     ]
-    return sorted(compared, key=lambda row: -row["elpd_loo"])  # type: ignore[operator]
+    return sorted(compared, key=lambda row: -row["elpd_loo"])
 
 
 def _leave_one_out(

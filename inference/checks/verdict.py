@@ -100,7 +100,8 @@ def judge(model: Model, points: Tensor, checks: dict[str, PredictiveCheck], rng:
     test = min(tests.values(), key=lambda test: test.log_p, default=None)
     left = max(residuals.rows - residuals.maximum.freedom.sum().item(), 1)
     scatter = math.sqrt(((residuals.model.observations.observed - residuals.expected) ** 2).sum().item() / left)
-    misfit = Misfit(test and test.deviance, test.freedom if test else 0, test and test.p_value, scatter, bool(warnings))
+    deviance, freedom, p_value = (test.deviance, test.freedom, test.p_value) if test else (None, 0, None)
+    misfit = Misfit(deviance, freedom, p_value, scatter, bool(warnings))
     untested = ["The shape of the curve was not tested. That needs more conditions than parameters."]
     return Verdict(
         checks, warnings, misfit, options, comparison, untested * (not test and bool(model.observations.against))

@@ -143,8 +143,8 @@ class _Springs:
         if target.ends is None:
             wanted = np.r_[near, centres[0] - _FAR, centres[0] + _FAR]
         else:
-            ends = np.arcsinh(np.array(target.ends) / target.knee)
-            wanted = np.r_[near.clip(*ends), np.linspace(*ends, _POINTS_OVER_A_RANGE)]
+            low, high = np.arcsinh(np.array(target.ends) / target.knee)
+            wanted = np.r_[near.clip(low, high), np.linspace(low, high, _POINTS_OVER_A_RANGE)]
         return [(index, x, summits[distinct[abs(centres[distinct] - x).argmin()]]) for x in np.unique(wanted).tolist()]
 
     def jobs_at_the_ends(self, index: int) -> list[_Job]:

@@ -9,6 +9,7 @@ import dataclasses
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -45,13 +46,12 @@ class Kinetics:
 
         `shifts` are by the names of the fitted parameters.
         """
-        moved = self
+        moved: dict[str, Any] = {}
         for name, shift in shifts.items():
-            if shift is None:
-                continue
-            field, shift = _FIELD_OF[name], torch.as_tensor(shift, dtype=torch.float64)
-            moved = dataclasses.replace(moved, **{field: shifted(field, getattr(self, field), shift)})
-        return moved
+            if shift is not None:
+                field = _FIELD_OF[name]
+                moved[field] = shifted(field, getattr(self, field), torch.as_tensor(shift, dtype=torch.float64))
+        return dataclasses.replace(self, **moved)
 
     def outcomes(self) -> tuple[Tensor, Tensor | None]:
         """The chances that an egg counts as fertilized and, with polyspermy, that it is polyspermic."""

@@ -15,13 +15,15 @@ from torchsperm.inference.observations.experiment import Experiment
 from torchsperm.inference.observations.grouping import Grouping
 from torchsperm.inference.observations.measurements import Measurements
 from torchsperm.model.parameters import PARAMETERS
+from torchsperm.model.scenario import STEERING_ONLY
 
 # Each group of rows has its own value of these.
 GROUPED = ("rate", "p_f", "fertilization", "plateau", "floor", "block_time", "block_fraction")
 # The rates considered: from one that fertilizes no egg with the most sperm to one that saturates with the least.
 _FEWEST_HITS, _MOST_HITS = 1e-6, 30.0
 # A parameter of the simulator without a default prior may be this many times its value in the protocol, or less.
-_FACTOR_EITHER_WAY = 4
+# Those of the attractant are known less well than sizes and speeds.
+_FACTOR_EITHER_WAY, _FACTOR_OF_THE_ATTRACTANT = 4, 10
 # By the measure of sperm: the rate's unit, and its unit if the contact time varies.
 _RATE_UNITS = {"sperm_density": ("ml", "ml/s"), "sperm_per_egg": ("", "1/s"), "sperm_count": ("1/sperm", "1/(sperm·s)")}
 
@@ -101,7 +103,8 @@ def _prior(name: str, experiment: Experiment, given: Mapping[str, str]) -> Prior
         if not value:
             raise InputError(f"{name} has no value above 0 in the protocol, so it has no default prior. Give --prior.")
         smallest, largest = limits_of(name)
-        return Prior(max(value / _FACTOR_EITHER_WAY, smallest), min(value * _FACTOR_EITHER_WAY, largest), log=True)
+        factor = _FACTOR_OF_THE_ATTRACTANT if name in STEERING_ONLY else _FACTOR_EITHER_WAY
+        return Prior(max(value / factor, smallest), min(value * factor, largest), log=True)
     measurements = experiment.observations
     assert name == "block_time" and isinstance(measurements, Measurements)
     fraction, longest = _prior("block_fraction", experiment, {}), float(measurements.times[-1])

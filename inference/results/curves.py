@@ -82,8 +82,8 @@ class _Bands:
 def _spaced(values: np.ndarray, lowest_positive: float) -> np.ndarray:
     """From the least to the largest of `values`: evenly near 0, and by equal factors far above it."""
     low, high = values.min(), values.max()
-    ends = (math.asinh(end / lowest_positive) for end in (low, high))
-    return (lowest_positive * np.sinh(np.linspace(*ends, _POINTS))).clip(low, high)  # type: ignore[call-overload]
+    first, last = (math.asinh(end / lowest_positive) for end in (low, high))
+    return (lowest_positive * np.sinh(np.linspace(first, last, _POINTS))).clip(low, high)
 
 
 def _summary_curves(bands: _Bands, summaries: Summaries) -> list[pd.DataFrame]:

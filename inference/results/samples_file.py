@@ -64,14 +64,19 @@ def read_samples(path: Path) -> tuple[pd.DataFrame, dict[str, str], Pointwise]:
     import xarray
 
     with xarray.open_datatree(path, engine="h5netcdf") as tree:
-        columns, units = {}, {}
+        columns: dict[str, np.ndarray] = {}
+        units: dict[str, str] = {}
         for name, variable in tree["posterior"].data_vars.items():
-            names = [f"{name}[{label}]" for label in variable[variable.dims[2]].values] if variable.ndim > 2 else [name]
+            names = (
+                [f"{name}[{label}]" for label in variable[variable.dims[2]].values]
+                if variable.ndim > 2
+                else [str(name)]
+            )
             columns |= dict(zip(names, variable.values[0].reshape(-1, len(names)).T, strict=True))
             units |= dict.fromkeys(names, "" if (unit := variable.attrs.get("units", "1")) == "1" else unit)
-        observed = tree["observed_data/observed"].values
+        observed = np.asarray(tree["observed_data/observed"])
         drawn = (
-            tree[f"{group}/observed"].values[0] if group in tree else np.empty((0, len(observed)))
+            np.asarray(tree[f"{group}/observed"])[0] if group in tree else np.empty((0, len(observed)))
             for group in ("posterior_predictive", "log_likelihood")
         )
         return pd.DataFrame(columns), units, Pointwise(observed, *drawn)

@@ -60,7 +60,8 @@ def test_the_error_of_the_surface_adds_in_quadrature(simulator, abalone, method)
     of_the_data = math.sqrt(p_fert / (1 - p_fert) / 10_000) / -math.log1p(-p_fert)
     sigmas = math.sqrt(deviance_threshold(20, 1)) if method == "gradient" else 1.96
     assert math.log(found.high / found.low) / (2 * sigmas) == pytest.approx(
-        math.hypot(of_the_data, node.se / node.p), rel=0.04
+        math.hypot(of_the_data, node.se / node.p),
+        rel=0.07,  # the samples' quantiles scatter by 2 %
     )
 
 
