@@ -93,4 +93,6 @@ def _without_impossible_collapse(model: Model) -> Model:
         observations=Summaries(tuple(statistic for statistic in statistics if statistic is not onset)),
         warnings=(*problem.experiment.warnings, warning),
     )
-    return Model(dataclasses.replace(problem, experiment=experiment, unknowns=unknowns), model.surface)
+    return Model(
+        dataclasses.replace(problem, experiment=experiment, unknowns=unknowns, lacks_collapse=True), model.surface
+    )

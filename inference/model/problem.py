@@ -36,6 +36,7 @@ class Problem:
         experiment: with only the rows that are fitted.
         asked: the scenario's parameters to report, even those without an effect.
         priors: as the user gave them.
+        lacks_collapse: a reported collapse was left out, because the model has none.
     """
 
     experiment: Experiment
@@ -44,6 +45,7 @@ class Problem:
     asked: tuple[str, ...]
     priors: Mapping[str, str]
     unknowns: dict[str, Unknown]
+    lacks_collapse: bool = False
 
     def with_terms(self, terms: Terms) -> "Problem":
         """Another model of the same rows' fertilized fractions, with the same priors where it has the parameter."""

@@ -100,7 +100,7 @@ def _is_shown(key: Key, estimates: Estimates) -> bool:
 
 
 def _without_effect(model: Model, name: str) -> Estimate:
-    if model.problem.experiment.is_affected_by(name):
+    if model.problem.lacks_collapse and name not in STEERING_ONLY:
         return Estimate.not_identified("the model cannot produce the collapse that would determine it")
     missing = "chemotaxis" if name in STEERING_ONLY else "a dissipation rate"
     return Estimate.not_identified(f"no observation has {missing}, so it has no effect")
@@ -130,11 +130,8 @@ def _reservations(
     model: Model, parameters: dict[str, Estimate], groups: dict[str, dict[str, Estimate]], posterior: Posterior
 ) -> list[str]:
     """Whatever else a reader of the estimates has to know."""
-    experiment = model.problem.experiment
-    # A parameter that affects the data and yet was not fitted has had its own warning.
-    named = {
-        name: one for name, one in parameters.items() if name in model.places or not experiment.is_affected_by(name)
-    }
+    # A collapse that the model lacks has had its own warning.
+    named = {name: one for name, one in parameters.items() if name in model.places or not model.problem.lacks_collapse}
     for label, group in groups.items() if len(groups) > 1 else ():
         named = {name: one for name, one in named.items() if name not in group}
         named |= {f"{name} of {quoted(label)}": one for name, one in group.items() if name in model.places}

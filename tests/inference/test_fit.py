@@ -133,7 +133,7 @@ def test_mead_denny_matches_its_closed_form(simulator, method):
 
 def test_a_model_without_the_collapse_says_so(simulator):
     result = fit(Experiment.from_dataset("mead_denny", corotation=False), "gradient")
-    assert warned(result, "cannot produce the reported collapse")
+    assert warned(result, "cannot produce the reported collapse") and "collapse" in result.parameters["a"].note
     assert result.parameters["p_f"].identified and not result.parameters["a"].identified
 
 
