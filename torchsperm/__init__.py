@@ -11,7 +11,8 @@ from torchsperm.version import VERSION as __version__
 
 if TYPE_CHECKING:
     from torchsperm.gradients.paths import differentiable_paths
-    from torchsperm.gradients.sensitivity import Sensitivity, probabilities, sensitivity
+    from torchsperm.gradients.probabilities import probabilities
+    from torchsperm.gradients.sensitivity import Sensitivity, sensitivity
     from torchsperm.model.kinetics import fertilization_probability
     from torchsperm.sampling.encounter import Encounter
     from torchsperm.sampling.simulate import simulate
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 _LAZY = {
     "Sensitivity": "gradients.sensitivity",
     "sensitivity": "gradients.sensitivity",
-    "probabilities": "gradients.sensitivity",
+    "probabilities": "gradients.probabilities",
     "differentiable_paths": "gradients.paths",
     "ForwardResult": "studies.sweep",
     "forward": "studies.sweep",

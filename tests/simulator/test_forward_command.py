@@ -115,8 +115,15 @@ def test_trajectories_are_saved_with_their_field(command):
         assert float(node) == pytest.approx(float(ts.concentration(scenario, [float(node[k]) for k in "xyz"])))
 
 
+def test_sensitivity_by_a_moves_the_shear_rate_only_at_a_fixed_dissipation(command):
+    line = "sensitivity --preset purpuratus --set exposure_time=5 --wrt a,shear_rate --rel-error 0.3 --json"
+    by_a, by_shear = json.loads(command(f"{line} --dissipation 3")[1])["results"]
+    assert by_a["method"] == "finite-difference" and by_a["elasticity"] == pytest.approx(by_shear["elasticity"])
+    assert by_a["elasticity"] < -0.3 and json.loads(command(f"{line} --shear 40")[1])["results"][0]["gradient"] == 0
+
+
 def test_sensitivity_prints_derivatives_with_errors(command, monkeypatch):
-    monkeypatch.setattr("torchsperm.gradients.samplers._PATHS_PER_ROUND", 2**13)
+    monkeypatch.setattr("torchsperm.gradients.pathwise._PATHS_PER_ROUND", 2**13)
     line = "sensitivity --preset purpuratus --shear 0 --set exposure_time=5 --wrt speed,p_f --max-rounds 1 --check"
     status, out, _ = command(f"{line} --json --out run")
     rows = json.loads(out)["results"]

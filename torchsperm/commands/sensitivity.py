@@ -23,25 +23,33 @@ def sensitivity(
     shear: options.Shear = None,
     dissipation: options.Dissipation = None,
     wrt: Annotated[
-        str | None, typer.Option(metavar="c_bg,shear_rate,speed,gain,release_rate,p_f", help="Default: all of these.")
+        str | None,
+        typer.Option(metavar="NAME,NAME", help="Any parameters. Default: c_bg,shear_rate,speed,gain,release_rate,p_f."),
     ] = None,
-    check: Annotated[bool | None, typer.Option("--check/--no-check", help="Also take finite differences.")] = None,
+    method: Annotated[
+        str | None, typer.Option(metavar="auto|finite-difference|autograd", help="Default: auto.")
+    ] = None,
+    check: Annotated[bool | None, typer.Option("--check/--no-check", help="Give rows by both estimators.")] = None,
     chemotaxis: options.Chemotaxis = None,
     corotation: options.Corotation = None,
     field: options.Field = None,
+    evolving_field: options.EvolvingField = None,
+    flow: options.Flow = None,
     scheme: options.Scheme = None,
     swimmer: options.Swimmer = None,
+    reentry: options.Reentry = None,
     rel_error: Annotated[
         float | None, typer.Option(help="The error to aim at for each derivative. Default 0.1.")
     ] = None,
     max_rounds: Annotated[int | None, typer.Option(help="The cap on rounds of sampling. Default 8.")] = None,
     seed: options.Seed = None,
     device: options.Device = None,
+    scheduler: options.Scheduler = None,
     out: options.Out = None,
     json: options.Json = False,
 ) -> None:
     """Differentiate the encounter and fertilization probabilities through the simulator. Default preset: abalone."""
-    request = resolve(ctx.params, "abalone", ("wrt", "check", "max_rounds"))
+    request = resolve(ctx.params, "abalone", ("wrt", "method", "check", "max_rounds"))
     sampling, default = request.sampling(rel_error=0.1), _DEFAULT_SHEAR[request.preset]
     if sampling.cells or sampling.max_cells:
         raise InputError("Derivatives are sampled in rounds: set rel_error and max_rounds instead of cells.")
@@ -54,22 +62,25 @@ def sensitivity(
     from torchsperm.plotting.style import save_figure
     from torchsperm.sampling.workers import connected
 
-    wanted = request.given.get("wrt", list(derivatives.DIFFERENTIABLE))
+    wanted = request.given.get("wrt", list(derivatives.USUAL_PARAMETERS))
     names = [str(name).strip() for name in (wanted if isinstance(wanted, list) else str(wanted).split(","))]
-    methods = derivatives.METHODS[: 2 if request.given.get("check") else 1]
+    methods = derivatives.METHODS[1:] if request.given.get("check") else (request.given.get("method", "auto"),)
     settings = {
         "rel_error": sampling.rel_error,
         "max_rounds": request.given.get("max_rounds", 8),
         "seed": sampling.seed,
     }
+    is_turbulent = request.dissipation is not None
     for scenario in scenarios:
         derivatives.check_sensitivity(scenario, names, methods[0], settings["max_rounds"])
-    with connected(request.execution()) as execution, console.progress_bar() as progress:
+    with connected(request.execution(scheduler)) as execution, console.progress_bar() as progress:
         folder = new_run_folder(out, "sensitivity")
         write_record(folder, "sensitivity", request.record(**request.flow_strengths(default), **settings, wrt=names))
         execution = dataclasses.replace(execution, progress=progress)
         found = [
-            derivatives.sensitivity(scenario, names, method=method, execution=execution, **settings)
+            derivatives.sensitivity(
+                scenario, names, method=method, execution=execution, fixed_dissipation=is_turbulent, **settings
+            )
             for scenario in scenarios
             for method in methods
         ]
@@ -82,7 +93,7 @@ def sensitivity(
     if json:
         console.print_json({"results": rows, "warnings": warnings, "run_folder": str(folder)})
     else:
-        header = ("shear (1/s)", "θ", "method", "P", "dP/dθ", "dP/d ln θ", "dP_fert/dθ", "")
+        header = ("shear (1/s)", "θ", "method", "P", "dP/dθ", "dP/d ln θ", "d ln P/d ln θ", "dP_fert/dθ", "")
         console.print_table(header, map(_printed, rows))
     console.note(f"Results are in {folder}")
 
@@ -90,6 +101,6 @@ def sensitivity(
 def _printed(row: dict[str, Any]) -> list[str]:
     numbers = [
         "–" if row[key] is None else f"{row[key]:.3g} ± {row[f'{key}_se']:.2g}"
-        for key in ("p_encounter", "gradient", "gradient_by_log", "fertilization_gradient")
+        for key in ("p_encounter", "gradient", "gradient_by_log", "elasticity", "fertilization_gradient")
     ]
     return [f"{row['shear_rate']:g}", row["parameter"], row["method"], *numbers, "too noisy" if row["noisy"] else ""]

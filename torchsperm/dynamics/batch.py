@@ -104,9 +104,8 @@ class Engine:
         """A kernel's arguments for launches of one structure."""
         like = torch.zeros((), dtype=self.dtype, device=self.device)
         cells = torch.cat([torch.stack(launch.cells).to(like) for launch in launches], dim=1)
-        zero = torch.zeros_like(cells[0])
-        state = torch.cat([cells, torch.stack(Progress(status=zero, steps=zero, reach=zero, closest=zero + torch.inf))])
-        return state, *pack([launch.course for launch in launches], [len(launch.cells.x) for launch in launches], like)
+        counts = [len(launch.cells.x) for launch in launches]
+        return starting_state(cells), *pack([launch.course for launch in launches], counts, like)
 
     def _finish(self, kernel: Kernel, state: Tensor, rows: Tensor, tables: list[Tensor]) -> None:
         """Advance `state` in place until no cell swims."""
@@ -130,6 +129,12 @@ class Engine:
                         break
                 state.scatter_(1, active.expand(len(state), -1), block[:, :count])
             active = active[block[_STATUS_ROW, :count] == Status.SWIMMING]
+
+
+def starting_state(cells: Tensor) -> Tensor:
+    """The rows of `Cells`, followed by those of their `Progress` before the first step."""
+    zero = torch.zeros_like(cells[0])
+    return torch.cat([cells, torch.stack(Progress(status=zero, steps=zero, reach=zero, closest=zero + torch.inf))])
 
 
 def _padded(columns: Tensor) -> Tensor:

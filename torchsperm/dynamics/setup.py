@@ -10,7 +10,7 @@ from torchsperm.dynamics.equations import Swimmer, System
 from torchsperm.errors import InputError
 from torchsperm.fields.base import Field
 from torchsperm.flows.choice import flow_of
-from torchsperm.model.scenario import Scenario
+from torchsperm.model.scenario import Scenario, jeffery_factor
 
 PAPER_STEP = 1e-3
 MOST_STEPS = 2**24 - 2**16  # float32 counts exactly up to 2²⁴
@@ -32,7 +32,8 @@ def swimmer_of(scenario: Scenario, overrides: Mapping[str, Tensor] | None = None
     if scenario.swimmer == "ballistic":
         speed, curvature = speed * torsion / wavenumber, torch.zeros_like(curvature)
     baseline = value("threshold") + value("c_bg")
-    return Swimmer(speed, curvature, torsion, value("gain"), speed * wavenumber, baseline, value("jeffery_factor"))
+    shape = jeffery_factor(value("aspect_ratio"))
+    return Swimmer(speed, curvature, torsion, value("gain"), speed * wavenumber, baseline, shape)
 
 
 def system_of(scenario: Scenario, field: Field | None) -> System:

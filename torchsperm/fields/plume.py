@@ -1,6 +1,7 @@
 """The attractant field of a scenario."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -21,6 +22,7 @@ from torchsperm.model.scenario import Scenario
 from torchsperm.numerics.lookup import Lookup
 from torchsperm.numerics.packing import converted
 from torchsperm.numerics.region import Region
+from torchsperm.numerics.threads import torch_threads
 
 # Attractant below this fraction of the baseline changes the flux of sperm by about 0.1 %.
 FAINT = 2e-4
@@ -101,6 +103,15 @@ def plume_of(scenario: Scenario) -> Plume:
             "layer on the egg is thinner than the field resolves. Check the result with --set field_resolution=2."
         )
     return Plume(converted(field, single), warnings=tuple(warnings))
+
+
+def recent_plume(scenario: Scenario) -> Plume:
+    """The scenario's plume. The last few are remembered, unless they depend on a user's function."""
+    with torch_threads(1):
+        return plume_of(scenario) if callable(scenario.flow) else _remembered(plume_key(scenario))
+
+
+_remembered = functools.lru_cache(maxsize=4)(plume_of)
 
 
 def log_concentration(

@@ -16,6 +16,7 @@ from torch.nn.functional import grid_sample
 
 from torchsperm.fields.point_source import Puff
 from torchsperm.model.scenario import Scenario
+from torchsperm.numerics.transforms import untracked
 from torchsperm.numerics.vectors import Vector
 
 _GROWTH_PER_SHELL = 0.085  # of the distance from the egg
@@ -30,7 +31,7 @@ def harmonics(degree: int, polar: Tensor, azimuth: Tensor) -> Tensor:
     Returns [3, polar × azimuth, harmonic]: the values, ∂/∂θ, and (1/sin θ)·∂/∂φ.
     """
     l, m = np.array([(l, m) for l in range(0, degree + 1, 2) for m in range(-l, l + 1, 2)]).T  # noqa: E741
-    table = sph_legendre_p_all(degree, degree, polar.numpy(), diff_n=1)
+    table = untracked(lambda angles: sph_legendre_p_all(degree, degree, angles.numpy(), diff_n=1), polar)
     legendre, slope = torch.from_numpy(table[:, l, abs(m)]).transpose(1, 2)[:, :, None]
     order = torch.from_numpy(m)
     phase = order.abs() * azimuth[:, None] - torch.where(order < 0, math.pi / 2, 0.0).double()

@@ -11,6 +11,7 @@ from torch.utils.checkpoint import checkpoint
 
 from torchsperm.flows.base import Flow
 from torchsperm.model.scenario import Scenario
+from torchsperm.numerics.transforms import is_transformed
 from torchsperm.numerics.vectors import Vector, random_directions
 
 _STRAIN_PER_STEP = 0.1
@@ -48,6 +49,8 @@ class Release(NamedTuple):
         """Move tracers from one time to another. Autograd draws the same noise again instead of storing the steps."""
         seed = int(torch.randint(2**62, (), generator=generator))
         if not torch.is_grad_enabled():
+            return self._carry(tracers, start, end, seed)
+        if is_transformed():  # torch.func allows no checkpoints
             return self._carry(tracers, start, end, seed)
         return checkpoint(self._carry, tracers, start, end, seed, use_reentrant=False, preserve_rng_state=False)
 

@@ -8,24 +8,29 @@ import torch
 from torch import Tensor
 
 from torchsperm.errors import InputError, unknown_name
-from torchsperm.fields.base import CustomField, Field
+from torchsperm.fields.base import CustomField, Field, TwoSided
 from torchsperm.fields.grid import GridField
-from torchsperm.fields.plume import check_field, log_concentration
+from torchsperm.fields.plume import check_field, log_concentration, recent_plume
 from torchsperm.flows.base import Flow
 from torchsperm.flows.choice import flow_of
 from torchsperm.model.scenario import Scenario
 from torchsperm.numerics.lookup import Lookup
+from torchsperm.numerics.transforms import has_tangent, untracked
 
 FIELD_PARAMETERS = ("shear_rate", "diffusivity", "release_rate")
 # Within this of the scenario's value, a tensor keeps the scenario's grids and steps. Finite differences, such as
 # those of gradcheck, then see the same discretisation that autograd sees.
 _SAME_DISCRETISATION = 1e-3
+_PROBES = 8
 
 
 def with_tensors(
-    scenario: Scenario, parameters: Mapping[str, Tensor | float], allowed: Collection[str]
+    scenario: Scenario, parameters: Mapping[str, Tensor | float], allowed: Collection[str], exactly: bool = False
 ) -> tuple[Scenario, dict[str, Tensor]]:
-    """The scenario at the parameters' values, and the parameters as float64 tensors on the CPU."""
+    """The scenario at the parameters' values, and the parameters as float64 tensors on the CPU.
+
+    Unless `exactly`, a value very close to the scenario's leaves the scenario as it is.
+    """
     tensors = {}
     for name, value in parameters.items():
         if name not in allowed:
@@ -33,8 +38,8 @@ def with_tensors(
         tensor = torch.as_tensor(value, dtype=torch.float64).cpu()
         if tensor.numel() != 1:
             raise InputError(f"{name} must be a single number, not of shape {list(tensor.shape)}.")
-        tensors[name], number = tensor.reshape(()), float(tensor.detach())
-        if not math.isclose(number, getattr(scenario, name), rel_tol=_SAME_DISCRETISATION):
+        tensors[name], number = tensor.reshape(()), untracked(float, tensor)
+        if exactly or not math.isclose(number, getattr(scenario, name), rel_tol=_SAME_DISCRETISATION):
             scenario = scenario.replace(**{name: number})
     return scenario, tensors
 
@@ -42,17 +47,19 @@ def with_tensors(
 def differentiable_flow(scenario: Scenario, tensors: Mapping[str, Tensor]) -> Flow:
     """The scenario's flow, at the shear rate in `tensors` if there is one."""
     if "shear_rate" not in tensors:
-        return flow_of(scenario)
+        return untracked(lambda: flow_of(scenario))
     if scenario.flow == "unsteady":
         raise InputError("The unsteady flow is not differentiable in the shear rate, which also sets its random axes.")
     return dataclasses.replace(flow_of(scenario), shear_rate=tensors["shear_rate"])  # type: ignore[type-var]
 
 
 def differentiable_field(scenario: Scenario, tensors: Mapping[str, Tensor]) -> Field:
-    """The scenario's field in float64, computed from the tensors."""
+    """The scenario's field, on the graph of the tensors that shape it. Convert it to float64."""
     check_field(scenario)
     if callable(scenario.field):
         return CustomField(scenario.field)
+    if not any(name in tensors for name in FIELD_PARAMETERS) and not closes_over_gradients(scenario, "flow"):
+        return TwoSided(untracked(lambda: recent_plume(scenario)).field)
     if scenario.flow == "unsteady" or scenario.evolving_field:
         raise InputError("Only a static field is differentiable in its parameters, and not in the unsteady flow.")
     grid, logarithm = log_concentration(scenario, overrides=tensors)
@@ -60,4 +67,15 @@ def differentiable_field(scenario: Scenario, tensors: Mapping[str, Tensor]) -> F
         if scenario.release_rate == 0:
             raise InputError("A derivative with respect to release_rate needs a release_rate above 0.")
         logarithm = logarithm + (tensors["release_rate"] / scenario.release_rate).log()
-    return GridField(grid, Lookup.of(logarithm))
+    return TwoSided(GridField(grid, Lookup.of(logarithm)))
+
+
+def closes_over_gradients(scenario: Scenario, name: str) -> bool:
+    """Whether the scenario's 'flow' or 'field' is a function that uses a tensor which is being differentiated."""
+    function = getattr(scenario, name)
+    if not callable(function):
+        return False
+    along = torch.linspace(scenario.egg_radius, scenario.r_max, _PROBES, dtype=torch.float64) / 3**0.5
+    arguments = (along, along, along, torch.linspace(0, scenario.exposure_time, _PROBES, dtype=torch.float64))
+    outputs = function(*arguments, along.new_tensor(scenario.shear_rate)) if name == "flow" else [function(*arguments)]
+    return any(isinstance(output, Tensor) and (output.requires_grad or has_tangent(output)) for output in outputs)

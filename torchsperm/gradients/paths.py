@@ -1,30 +1,31 @@
 """Paths under autograd, with memory that grows as the square root of the number of steps."""
 
-import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
+from torchsperm.dynamics.batch import starting_state
 from torchsperm.dynamics.equations import Cells, System
+from torchsperm.dynamics.events import Progress, Status, advance
 from torchsperm.dynamics.setup import swimmer_of, time_step
-from torchsperm.dynamics.steppers import STEPPERS
 from torchsperm.errors import InputError, SimulationError
-from torchsperm.fields.grid import GridField
 from torchsperm.gradients.parameters import FIELD_PARAMETERS, differentiable_field, differentiable_flow, with_tensors
 from torchsperm.model.parameters import parse_value
 from torchsperm.model.scenario import Scenario
 from torchsperm.model.validity import check_scenario
-from torchsperm.numerics.lookup import Lookup
-from torchsperm.numerics.packing import converted
-from torchsperm.numerics.vectors import Vector, as_points
+from torchsperm.numerics.packing import converted, mapped
+from torchsperm.numerics.transforms import has_tangent, is_transformed
+from torchsperm.numerics.vectors import Quaternion, Vector, as_points
 from torchsperm.sampling.arena import Arena
 from torchsperm.sampling.settings import Sampling
-from torchsperm.studies.point_values import recent_plume
 
-_PARAMETERS = (*FIELD_PARAMETERS, "speed", "curvature", "torsion", "gain", "threshold", "c_bg")
+_PARAMETERS = (*FIELD_PARAMETERS, "speed", "curvature", "torsion", "gain", "threshold", "c_bg", "aspect_ratio")
+_STATE = len(Cells._fields)
 
 
 class _Recomputed(torch.autograd.Function):
@@ -37,13 +38,14 @@ class _Recomputed(torch.autograd.Function):
         return function(*inputs)
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        needed = ctx.needs_input_grad[1:]
-        inputs = [value.detach().requires_grad_(need) for value, need in zip(ctx.saved_tensors, needed, strict=True)]
+        needed, is_differentiated = ctx.needs_input_grad[1:], torch.is_grad_enabled()
         with torch.enable_grad():
+            # Views, because one input may be a function of another, and a second derivative needs their graphs.
+            inputs = [value.view_as(value) for value in ctx.saved_tensors]
+            wanted = [value for value, need in zip(inputs, needed, strict=True) if need]
             output = ctx.function(*inputs)
-        found = iter(torch.autograd.grad(output, [v for v in inputs if v.requires_grad], upstream, allow_unused=True))
+        found = iter(torch.autograd.grad(output, wanted, upstream, allow_unused=True, create_graph=is_differentiated))
         return None, *(next(found) if need else None for need in needed)
 
 
@@ -59,9 +61,10 @@ def differentiable_paths(
 ) -> Tensor:
     """Positions [path, sample, 3] in µm at `samples` evenly spaced times up to `duration`, in float64.
 
-    They are differentiable in `starts` [path, 3] and in tensors given for shear_rate, diffusivity, release_rate,
-    speed, curvature, torsion, gain, threshold or c_bg. `directions` are the helix axes, random by default. A cell
-    stays where it is after the step in which it reaches the egg or r_max.
+    They are differentiable to any order in `starts` [path, 3], in tensors that your own flow or field uses, and in
+    tensors given for shear_rate, diffusivity, release_rate, speed, curvature, torsion, gain, threshold, c_bg or
+    aspect_ratio. `directions` are the helix axes, random by default. A cell stays where it is after the step in which
+    it reaches the egg or r_max.
     """
     scenario, tensors = with_tensors(scenario, parameters, _PARAMETERS)
     check_scenario(scenario)
@@ -70,46 +73,42 @@ def differentiable_paths(
     interval = parse_value("exposure_time", duration) / samples
     steps = math.ceil(interval / time_step(scenario))
     points = as_points(starts, "starts").reshape(-1, 3)
+    steers = scenario.steers or (scenario.replace(gain=1).steers and "gain" in tensors)
+    field = differentiable_field(scenario, tensors) if steers else None
+    system = System(swimmer_of(scenario, tensors), differentiable_flow(scenario, tensors), field, scenario.corotation)
+    arena = Arena(scenario, converted(system, points), interval / steps)
     generator = torch.Generator().manual_seed(Sampling(seed=seed).seed)
-    frame = Arena.of(scenario, None).given_starts(points.detach().cpu(), directions, generator).frame
+    frame = arena.given_starts(points.detach(), directions, generator).frame
+    frame = Quaternion(*(component.to(points) for component in frame)).normalized()
+    cells = arena.system.adapted(Vector.unstack(points), frame, points.new_zeros(()))
+    course = converted(arena.course(math.inf, dt=points.new_tensor(arena.dt)), points)
 
-    field = None
-    if scenario.steers or (scenario.replace(gain=1).steers and "gain" in tensors):
-        varies = any(name in tensors for name in FIELD_PARAMETERS)
-        field = differentiable_field(scenario, tensors) if varies else recent_plume(scenario).field
-    field = converted(field, points)
     # Whatever carries a gradient has to be an argument of the checkpointed function.
-    inputs = [
-        field.log_concentration.values if isinstance(field, GridField) else points.new_zeros(()),
-        *tensors.values(),
-    ]
+    inputs: list[Tensor] = []
+    mapped(course, lambda tensor: inputs.append(tensor) or tensor)  # type: ignore[func-returns-value]
 
-    def system_from(table: Tensor, *values: Tensor) -> System:
-        given = dict(zip(tensors, values, strict=True))
-        own = dataclasses.replace(field, log_concentration=Lookup.of(table)) if isinstance(field, GridField) else field
-        system = System(swimmer_of(scenario, given), differentiable_flow(scenario, given), own, scenario.corotation)
-        return converted(system, points)
+    def run(count: int, state: Tensor, *values: Tensor) -> Tensor:
+        given = iter(values)
+        own = mapped(course, lambda _: next(given))
+        for _ in range(count):
+            cells, progress = advance(own, Cells(*state[:_STATE]), Progress(*state[_STATE:].detach()))
+            state = torch.cat([torch.stack(cells), torch.stack(progress).detach()])
+        return state
 
-    def segment(first: int, last: int) -> Callable[..., Tensor]:
-        def run(state: Tensor, *values: Tensor) -> Tensor:
-            system, dt = system_from(*values), points.new_tensor(interval / steps)
-            for step in range(first, last):
-                cells = Cells(*state)
-                squared = cells.position.dot(cells.position)
-                ended = (squared <= scenario.egg_radius**2) | (squared > scenario.r_max**2 * (1 + 1e-6))
-                moved, _ = STEPPERS[scenario.scheme](system, cells, step * dt, dt)
-                state = torch.where(ended, state, torch.stack(moved))
-            return state
-
-        return run
-
-    unit_frame = type(frame)(*(component.to(points) for component in frame)).normalized()
-    state = torch.stack(system_from(*inputs).adapted(Vector.unstack(points), unit_frame, points.new_zeros(())))
+    state = starting_state(torch.stack(cells))
     length, positions = math.isqrt(steps * samples), []
-    for end in range(steps, steps * samples + 1, steps):
-        for first in range(end - steps, end, length):
-            state = _Recomputed.apply(segment(first, min(first + length, end)), state, *inputs)
+    for _ in range(samples):
+        for first in range(0, steps, length):
+            state = _checkpointed(functools.partial(run, min(length, steps - first)), scenario, state, *inputs)
         positions.append(state[:3].T)
-    if not state.isfinite().all():
+    if (state[_STATE] == Status.FAILED).any():
         raise SimulationError("A path became NaN or infinite.")
     return torch.stack(positions, dim=1)
+
+
+def _checkpointed(function: Callable[..., Tensor], scenario: Scenario, *inputs: Tensor) -> Tensor:
+    if is_transformed() or any(map(has_tangent, inputs)) or not torch.is_grad_enabled():
+        return function(*inputs)  # forward mode stores nothing anyway, and `torch.func` allows no checkpoints
+    if callable(scenario.flow) or callable(scenario.field):  # it may use tensors of its own, which only this follows
+        return checkpoint(function, *inputs, use_reentrant=False)
+    return _Recomputed.apply(function, *inputs)

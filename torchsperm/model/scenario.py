@@ -170,7 +170,7 @@ class Scenario:
     @property
     def jeffery_factor(self) -> float:
         """G = (g² − 1)/(g² + 1)."""
-        return jeffery_factor(self.aspect_ratio)
+        return float(jeffery_factor(self.aspect_ratio))
 
     @property
     def source_strength(self) -> float:
@@ -204,8 +204,8 @@ class Scenario:
         return self.chemotaxis and self.swimmer == "helical" and self.gain > 0 and has_attractant
 
 
-def jeffery_factor(aspect_ratio: float) -> float:
-    """Jeffery's shape factor G of a spheroid."""
+def jeffery_factor(aspect_ratio: Any) -> Any:
+    """Jeffery's shape factor G of a spheroid. Takes floats or tensors."""
     return (aspect_ratio**2 - 1) / (aspect_ratio**2 + 1)
 
 

@@ -1,7 +1,7 @@
 """Lay nested dataclasses of tensors out as rows of one tensor, so that many conditions share a batch."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -56,11 +56,16 @@ def unpack(layout: Any, rows: Iterator[Tensor], tables: Iterator[Tensor]) -> Any
     return kind(*(unpack(member, rows, tables) for member in members))
 
 
-def converted(node: T, like: Tensor) -> T:
-    """A copy whose tensors have the type and device of `like`."""
+def mapped(node: T, function: Callable[[Tensor], Tensor]) -> T:
+    """A copy with `function` applied to each of its tensors, in a fixed order."""
     if isinstance(node, Tensor):
-        return node.to(like)  # type: ignore[return-value]
+        return function(node)  # type: ignore[return-value]
     if dataclasses.is_dataclass(node):
         kind: Any = type(node)
-        return kind(*(converted(member, like) for member in _members(node)))
+        return kind(*(mapped(member, function) for member in _members(node)))
     return node
+
+
+def converted(node: T, like: Tensor) -> T:
+    """A copy whose tensors have the type and device of `like`."""
+    return mapped(node, lambda tensor: tensor.to(like))

@@ -21,7 +21,7 @@ def plot_sensitivity(rows: list[dict[str, Any]], title: str) -> Figure:
     for axes, key in zip(panels[0], columns, strict=True):
         axes.axvline(0, color="black", linewidth=0.6)
         for index, ((rate, method), members) in enumerate(series.items()):
-            style = {"color": COLOURS[rates.index(rate) % len(COLOURS)], "fmt": "o" if method == "autograd" else "x"}
+            style = {"color": COLOURS[rates.index(rate) % len(COLOURS)], "fmt": "x" if method == "autograd" else "o"}
             if key == columns[0]:
                 axes.errorbar([], [], label=f"α = {rate:g}/s, {method}", **style)
             for row in members:

@@ -47,6 +47,9 @@ class Direct:
         times = torch.cat(hit_times).numpy()
         return Tally(cells, len(times), steps, accumulated(times, np.ones_like(times), exposure))
 
+    def probability(self, tally: Tally) -> float:
+        return float(self.curve(tally).p[-1])
+
     def curve(self, tally: Tally) -> Curve:
         p = tally.sums / tally.cells
         return Curve(p, p * (1 - p) / tally.cells, 1 / tally.cells)

@@ -29,6 +29,9 @@ class Tally:
     def __add__(self, other: "Tally") -> "Tally":
         return Tally(self.cells + other.cells, self.hits + other.hits, self.steps + other.steps, self.sums + other.sums)
 
+    def __sub__(self, other: "Tally") -> "Tally":
+        return Tally(self.cells - other.cells, self.hits - other.hits, self.steps - other.steps, self.sums - other.sums)
+
 
 class Curve(NamedTuple):
     """P and its variance at the reported times. `one_hit` is about what a single further hit would add to P."""
@@ -57,6 +60,9 @@ class Estimator(Protocol):
     def sample(self, cells: int, generator: torch.Generator) -> Chunk: ...
 
     def curve(self, tally: Tally) -> Curve: ...
+
+    def probability(self, tally: Tally) -> float:
+        """The last P of `curve`, without the work for its variance."""
 
 
 def accumulated(times: Array, weights: Array, exposure_time: float) -> Array:

@@ -185,6 +185,9 @@ class Flux:
         """The mean number of hits if cells that hit were replaced. It is close to P only while it is small."""
         return float(tally.sums[0, -1]) / tally.cells
 
+    def probability(self, tally: Tally) -> float:
+        return float(self.curve(tally).p[-1])
+
     def curve(self, tally: Tally) -> Curve:
         """Cells that have hit no longer re-enter. That is corrected to first order, which leaves an error below P²."""
         p, by_birth = tally.sums[0] / tally.cells, tally.sums[2:] / tally.cells

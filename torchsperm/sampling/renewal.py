@@ -143,6 +143,9 @@ class Renewal:
         later = [_chain(in_time, all_entries), _chain(all_entries, later_success), nothing]
         return Influence(p, np.array([[in_time, later_success, nothing], later]))
 
+    def probability(self, tally: Tally) -> float:
+        return float(self.influence(tally).p[-1].clip(0, 1))
+
     def curve(self, tally: Tally) -> Curve:
         """The variance is that of the passages' influences (the delta method)."""
         influence, totals = self.influence(tally), _totals(tally)[:, None, None]

@@ -1,26 +1,14 @@
 """The flow and the attractant of a scenario, at points of the user's choice."""
 
-import functools
 from typing import Any
 
 from torch import Tensor
 
-from torchsperm.fields.plume import Plume, plume_key, plume_of
 from torchsperm.gradients.parameters import FIELD_PARAMETERS, differentiable_field, differentiable_flow, with_tensors
 from torchsperm.model.scenario import Scenario
 from torchsperm.model.validity import check_scenario
 from torchsperm.numerics.packing import converted
-from torchsperm.numerics.threads import torch_threads
 from torchsperm.numerics.vectors import Vector, as_points
-
-
-def recent_plume(scenario: Scenario) -> Plume:
-    """The scenario's plume. The last few are remembered, unless they depend on a user's function."""
-    with torch_threads(1):
-        return plume_of(scenario) if callable(scenario.flow) else _remembered(plume_key(scenario))
-
-
-_remembered = functools.lru_cache(maxsize=4)(plume_of)
 
 
 def concentration(scenario: Scenario, points: Any, time: float | None = None, **parameters: Tensor) -> Tensor:
@@ -32,7 +20,7 @@ def concentration(scenario: Scenario, points: Any, time: float | None = None, **
     scenario, tensors = with_tensors(scenario, parameters, FIELD_PARAMETERS)
     check_scenario(scenario)
     values = as_points(points)
-    field = converted(differentiable_field(scenario, tensors) if tensors else recent_plume(scenario).field, values)
+    field = converted(differentiable_field(scenario, tensors), values)
     return field.concentration(
         Vector.unstack(values), values.new_tensor(scenario.exposure_time if time is None else time)
     )

@@ -12,7 +12,7 @@ from torchsperm.dynamics.batch import Engine, Launch
 from torchsperm.dynamics.events import Status
 from torchsperm.dynamics.kernel import forget_user_code
 from torchsperm.errors import InputError
-from torchsperm.fields.plume import Plume
+from torchsperm.fields.plume import Plume, recent_plume
 from torchsperm.model.parameters import parse_value
 from torchsperm.model.scenario import Scenario
 from torchsperm.model.validity import check_scenario, model_warnings
@@ -23,7 +23,6 @@ from torchsperm.sampling.flux import Flux
 from torchsperm.sampling.plan import choose_estimator
 from torchsperm.sampling.settings import Execution, Sampling
 from torchsperm.sampling.workers import engine_for
-from torchsperm.studies.point_values import recent_plume
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,0 +1,65 @@
+"""How each parameter acts on P: not at all, or through a stretch of the scenario that can be simulated."""
+
+import math
+from dataclasses import dataclass
+
+from torchsperm.errors import InputError, unknown_name
+from torchsperm.model.parameters import PARAMETERS
+from torchsperm.model.scenario import DIALS, STEERING_ONLY, Scenario
+
+DIFFERENTIABLE = (*PARAMETERS, "axis_diffusion")
+BASELINE = "threshold + c_bg"
+_ZEROS = {"aspect_ratio": 1.0}
+
+
+@dataclass(frozen=True)
+class Term:
+    """The parameter's derivative has the term `factor`·dP/dt, where e^t stretches `direction`."""
+
+    direction: str
+    factor: float
+
+
+def terms_of(scenario: Scenario, name: str, fixed_dissipation: bool = False) -> list[Term]:
+    """None if P does not depend on the parameter. What has no derivative is refused."""
+    if name not in DIFFERENTIABLE:
+        if name in DIALS:
+            raise InputError(f"{name} sets the numerics or one realisation of the flow, so it has no derivative.")
+        raise unknown_name("differentiable parameter", name, DIFFERENTIABLE)
+    value, terms = getattr(scenario, name), []
+    if value is None:
+        raise InputError(f"A derivative with respect to {name} needs a value of it: --set {name}=.")
+    if fixed_dissipation and name in ("a", "viscosity") and scenario.shear_rate:  # α = a·√(ε/ν)
+        terms.append(Term("shear_rate", (1 if name == "a" else -0.5) / value))
+    if not _acts_on_paths(scenario, name):
+        return terms
+    if name in ("c_bg", "threshold"):
+        return [Term(BASELINE, 1 / scenario.baseline)]
+    zero = _ZEROS.get(name, 0.0)
+    if value == zero:
+        raise InputError(f"A derivative with respect to {name} needs a {name} above {zero:g}.")
+    # Only the plume's ratio to the baseline enters the model, so one set of runs serves all three.
+    return [*terms, Term(BASELINE, -1 / value) if name == "release_rate" else Term(name, 1 / (value - zero))]
+
+
+def stretched(scenario: Scenario, direction: str, power: float) -> Scenario:
+    """The scenario with `direction` multiplied by e to the `power`."""
+    if direction != BASELINE:
+        zero = _ZEROS.get(direction, 0.0)
+        return scenario.replace(**{direction: zero + (getattr(scenario, direction) - zero) * math.exp(power)})
+    baseline = scenario.baseline * math.exp(power)
+    threshold = min(scenario.threshold, baseline)  # where it can stay, so does the field
+    return scenario.replace(threshold=threshold, c_bg=baseline - threshold)
+
+
+def _acts_on_paths(scenario: Scenario, name: str) -> bool:
+    if name in STEERING_ONLY:
+        would_steer = scenario.replace(**{name: 1}).steers
+        return would_steer and not (callable(scenario.field) and name in ("release_rate", "diffusivity"))
+    has_flow = callable(scenario.flow) or scenario.shear_rate > 0
+    return {
+        "shear_rate": has_flow,  # P is even in the shear rate of the built-in flows, so it is level in still water
+        "aspect_ratio": has_flow and scenario.corotation,
+        "axis_diffusion": has_flow and scenario.flow == "unsteady",
+        "viscosity": has_flow and scenario.flow == "unsteady",
+    }.get(name, name not in ("p_f", "a", "sperm_density"))
