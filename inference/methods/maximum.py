@@ -26,6 +26,7 @@ _MOST_ITERATIONS = 60
 _LONGEST_STEP = 3.0
 _STEP_LENGTHS = torch.tensor([2.0, 1.0, 0.5, 0.15, 0.02], dtype=torch.float64)
 _TOLERANCE = 1e-5
+RIVAL_WITHIN = 4.0  # of the best log-likelihood
 _SPREAD_UPDATES = 5
 # Below these values the likelihood is flat in the logarithm, so the search runs in the value itself.
 _KNEES = {OVERDISPERSION: 1e-3, "floor": 1e-2, "plateau": 1e-2, "fertilization": 1e-2, "trend": 15.0}
@@ -71,10 +72,10 @@ class Search:
         of_the_prior = precision_of_latents(self.model, self.values(at))
         return information(self.model, self.values, at, self.highest) + torch.diag_embed(of_the_prior)
 
-    def climb(self, starts: Tensor, tether: Tether | None = None, irrelevant_below: float = -math.inf) -> Tensor:
-        """The summit above each start. Those far below `irrelevant_below` are climbed only roughly."""
+    def climb(self, starts: Tensor, tether: Tether | None = None, irrelevant_below: float | None = None) -> Tensor:
+        """The summit above each start. Those far below `irrelevant_below`, or below the best, are climbed roughly."""
         at, active = starts.clamp(self.lowest, self.highest), torch.arange(len(starts))
-        damping = torch.ones(len(at), dtype=torch.float64)
+        damping, highest = torch.ones(len(at), dtype=torch.float64), -math.inf
         for _ in range(_MOST_ITERATIONS):
             here = at[active]
             height, step = self._step(here, active, damping[active], tether)
@@ -86,7 +87,9 @@ class Search:
             gain = reached - height
             at[active] = torch.where(gain[:, None] > 0, tried[torch.arange(len(active)), best], here)
             damping[active] = torch.where(best < 3, damping[active] / 10, damping[active] * 10).clamp(min=1)
-            tolerance = _TOLERANCE + 0.01 * (irrelevant_below - reached).clamp(min=0)
+            highest = max(highest, reached.max().item())
+            line = highest - RIVAL_WITHIN if irrelevant_below is None else irrelevant_below
+            tolerance = _TOLERANCE * (1 + 10 * self.model.sizes[1]) + 0.01 * (line - reached).clamp(min=0)
             active = active[(gain > tolerance) | ((gain < -tolerance) & (damping[active] < 1e4))]
             if not len(active):
                 break

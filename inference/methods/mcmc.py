@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchsperm.inference.methods.curvature import information, precision_of_latents
 from torchsperm.inference.methods.importance import Posterior
-from torchsperm.inference.methods.maximum import Maximum
+from torchsperm.inference.methods.maximum import RIVAL_WITHIN, Maximum
 from torchsperm.inference.model.joint import Model
 from torchsperm.inference.model.prediction import Values
 
@@ -23,11 +23,10 @@ _CHAINS = 32
 _WARM_UP = (10, 20, 30)
 _DRAWS_A_ROUND = 32
 _ROUGH = 2000  # so few samples get half the warm-up
-_LEAPS, _JUMPS = 6, 5
+_LEAPS, _JUMPS = 6, 4
 _ACCEPTANCE = 0.8
 _LARGEST_PROBIT = 7.0
 _START_WITHIN = 0.02  # of a prior's ends, where a probit is still of ordinary size
-_RIVAL_SUMMIT = 4.0  # in log-likelihood below the best
 
 
 def sample_chains(maximum: Maximum, samples: int, rng: np.random.Generator) -> Posterior:
@@ -40,7 +39,7 @@ def sample_chains(maximum: Maximum, samples: int, rng: np.random.Generator) -> P
             chains.step_size *= math.exp(0.7 * (chains.advance() - _ACCEPTANCE))
             chains.step_size = min(chains.step_size, 0.7)
     draws: list[Tensor] = []
-    for _ in range(math.ceil(0.8 * samples / _CHAINS / _DRAWS_A_ROUND)):
+    for _ in range(math.ceil(0.7 * samples / _CHAINS / _DRAWS_A_ROUND)):
         for _ in range(_DRAWS_A_ROUND):
             chains.advance()
             draws.append(chains.at.clone())
@@ -54,7 +53,7 @@ def sample_chains(maximum: Maximum, samples: int, rng: np.random.Generator) -> P
 
 def _starts(maximum: Maximum, rng: np.random.Generator) -> Tensor:
     model = maximum.search.model
-    rivals = (maximum.heights > maximum.height - _RIVAL_SUMMIT).nonzero()[:, 0]
+    rivals = (maximum.heights > maximum.height - RIVAL_WITHIN).nonzero()[:, 0]
     chances = torch.softmax(maximum.heights[rivals], 0).numpy()
     values = maximum.search.values(maximum.summits[rng.choice(rivals, _CHAINS, p=chances)])
     starts = torch.cat(list(values.values()), dim=1)

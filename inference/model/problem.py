@@ -16,6 +16,7 @@ from torchsperm.inference.observations.measurements import Measurements
 from torchsperm.inference.surface import SIMULATOR_PARAMETERS
 from torchsperm.model.parameters import PARAMETERS
 from torchsperm.model.scenario import DIALS
+from torchsperm.tables.cells import plain
 from torchsperm.tables.report import Report, quoted
 
 FITTABLE = ("p_f", "c_bg", "a", *(name for name in PARAMETERS if name not in ("p_f", "c_bg", "a", "shear_rate")))
@@ -111,6 +112,12 @@ def _fitted_rows(measurements: Measurements, terms: Terms, report: Report) -> tu
             raise InputError(f"Column {quoted(column.header)} has no values.")
         report.warn_rows(measurements.rows["row"][unlabelled], f"Left out {{rows}} with no {quoted(column.header)}.")
         measurements = measurements.keeping(~unlabelled)
+        spellings: dict[str, str] = {}
+        for label in dict.fromkeys(column.labels):
+            if (first := spellings.setdefault(plain(label).casefold().rstrip("."), label)) != label:
+                report.warnings.append(
+                    f"Column {quoted(column.header)} has {quoted(first)} and {quoted(label)}, which count as different."
+                )
     controls = measurements.is_control
     if controls.all():
         raise InputError("The fit needs at least 2 rows with sperm, and has 0.")

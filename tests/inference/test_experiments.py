@@ -226,6 +226,11 @@ def test_a_design_that_cannot_be_fitted_is_refused(cli, options, cause):
     assert (status, out) == (2, "") and cause in err and not Path("runs").exists()
 
 
+def test_labels_that_differ_only_in_case_are_pointed_out():
+    rows = counted([0.5] * 6, water=["clear", "Clear", "silt"] * 2)
+    assert "'clear' and 'Clear'" in fit(Experiment.from_table(rows), by="water", draws=1000).warnings[0]
+
+
 def test_labels_of_treatments_stay_text(cli):
     rows = pd.read_csv(TABLES / "two_treatments.csv")
     labels = {0: "=1+1", 400: "$\\a/[b]$\x1b"}
