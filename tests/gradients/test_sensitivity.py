@@ -102,15 +102,16 @@ class KnownCurve:
             yield task, Tally(task.cells, int(hits), 0, np.zeros(1))
 
 
-@pytest.mark.parametrize("width", [3.0, 0.3])
-def test_the_error_covers_the_bias_of_the_step_where_p_collapses(width, monkeypatch):
+@pytest.mark.parametrize(("width", "bump"), [(3.0, 0), (0.3, 0), (1.0, 0.3)])
+def test_the_error_covers_the_bias_of_the_step_where_p_collapses(width, bump, monkeypatch):
     # ln P = ln 0.05 − tanh(t/width), whose plain difference over ±0.3 is 24 % too shallow for the narrow width.
     def estimator(arena, plume, method):
-        return KnownCurve(0.05 * math.exp(-math.tanh(math.log(arena.scenario.speed / 42) / width)))
+        t = math.log(arena.scenario.speed / 42)
+        return KnownCurve(0.05 * math.exp(bump * math.expm1(-((t / 0.2) ** 2)) - math.tanh(t / width)))
 
     monkeypatch.setattr(differences, "choose_estimator", estimator)
     centre = SimpleNamespace(scenario=QUICK, method="direct", p=0.05, se=1e-3, cells=47_500, hits=2375)
-    exact, scores = -0.05 / width, []
+    exact, scores = -1 / width, []
     for seed in range(30):
         arguments = (centre, lambda value: 0.03 * abs(exact), seed, 8, KnownCurve)
         found = differences.slope_by_differences(lambda t: QUICK.replace(speed=42 * math.exp(t)), *arguments)

@@ -41,6 +41,7 @@ _LARGEST_GROWTH = 8
 _MOST_PATHS_A_TASK = 2**15
 _LEAST_BIAS_KEPT = 1 / 3  # of what was removed
 _MOST_BIAS = 0.7  # of the target error
+_SIGNIFICANT = 2.5  # standard errors
 _LEVEL_SLOPE = 0.25  # of ln P; gentler slopes say nothing about how sharply the curve bends
 
 # The scenario with a parameter's distance from its zero multiplied by e to the given power.
@@ -49,7 +50,7 @@ Stretch = Callable[[float], Scenario]
 
 @dataclass(frozen=True)
 class Slope:
-    """dP/dt along a stretch e^t. `se` is its `noise` together with the `bias` that the step may have left."""
+    """d ln P/dt along a stretch e^t. `se` is its `noise` together with the `bias` that the step may have left."""
 
     value: float
     noise: float
@@ -66,13 +67,13 @@ def slope_by_differences(
 ) -> Slope:
     """Sample in rounds until the error of a slope is at most `target` of that slope."""
     stencil = _Stencil.widest(stretch, _LONGEST_STEP, centre)
-    variance_of_a_cell = centre.cells * centre.se**2
+    variance_of_a_cell = centre.cells * (centre.se / centre.p) ** 2
 
     def first_round(slope: float) -> float:
         independent = variance_of_a_cell / (2 * (stencil.step * target(slope)) ** 2)
         return max(_FIRST_ROUND * independent, _FEWEST_HITS_AT_FIRST * centre.cells / max(centre.hits, 1))
 
-    cells, rounds = first_round(centre.p), 0
+    cells, rounds = first_round(1.0), 0
     while True:
         stencil.sample(cells, digest(seed, stencil.step, rounds), workers)
         found, is_bent = stencil.slope()
@@ -81,7 +82,7 @@ def slope_by_differences(
         if is_too_long and stencil.step > _SHORTEST_STEP / 0.3:
             shorter = (_MOST_BIAS * wanted / found.bias) ** (1 / 3) if found.bias else 0.5
             stencil = _Stencil.widest(stretch, stencil.step * min(max(shorter, 0.3), 0.75), centre)
-            cells, rounds = first_round(max(abs(found.value), centre.p)), 0
+            cells, rounds = first_round(max(abs(found.value), 1.0)), 0
         elif found.se <= wanted or rounds == max_rounds or not math.isfinite(found.se):
             return found
         else:
@@ -94,7 +95,7 @@ class _Stencil:
     """The four runs of one step, each in replicates."""
 
     def __init__(self, scenarios: list[Scenario], step: float, centre: Encounter) -> None:
-        self.step, self.cells = step, 0.0
+        self.step, self.centre, self.cells = step, centre, 0.0
         keys = list(dict.fromkeys(plume_key(scenario) for scenario in scenarios if scenario.steers))
         plumes = dict(zip(keys, side_by_side(plume_of, keys), strict=True))
         self.estimators: list[Estimator] = []
@@ -133,23 +134,30 @@ class _Stencil:
         self.cells += near * pieces * _REPLICATES
 
     def slope(self) -> tuple[Slope, bool]:
-        """And whether the far runs see another slope than the near ones. Noises come from leaving out one replicate at a time."""
+        """And whether the curve's bend stands out from the noise. Noises come from leaving out one replicate at a time."""
         p = np.array(
             [_jackknifed(estimator, run) for estimator, run in zip(self.estimators, self.tallies, strict=True)]
         )
         if not (p > 0).all():
-            return Slope(float(p[1, 0] - p[0, 0]) / (2 * self.step), False, 0.0, self.step), False
+            return Slope(float(p[1, 0] - p[0, 0]) / (2 * self.step * self.centre.p), False, 0.0, self.step), False
         low, high, far_low, far_high = np.log(p)
         near, far = (high - low) / (2 * self.step), (far_high - far_low) / (2 * _FAR * self.step)
-        level = np.exp((_FAR**2 * (high + low) - (far_high + far_low)) / (2 * (_FAR**2 - 1)))
-        bias = level * (far - near) / (_FAR**2 - 1)
-        value = level * near - bias
-        noise, bias_noise = (float(one[1:].std()) * math.sqrt(_REPLICATES - 1) for one in (value, bias))
-        # What the extrapolation leaves grows quickly once the far runs lie on another part of the curve.
+        bias = (far - near) / (_FAR**2 - 1)
+        middle = (_FAR**2 * (high + low) - (far_high + far_low)) / (2 * (_FAR**2 - 1))
+        noise, bias_noise, middle_noise = (
+            float(one[1:].std()) * math.sqrt(_REPLICATES - 1) for one in (near - bias, bias, middle)
+        )
+        # What the extrapolation leaves grows quickly once the far runs lie on another part of the curve ...
         bend = abs(far_high + far_low - high - low)[0] / (4 * self.step)
         change = min(abs(far - near)[0] / max(abs(near[0]), abs(far[0]), bend, _LEVEL_SLOPE), 0.8)
         left = abs(bias[0]) * max(_LEAST_BIAS_KEPT, 2 * change / (1 - change))
-        return Slope(float(value[0]), noise, float(left), self.step), bool(abs(bias[0]) > 2 * bias_noise)
+        # ... and if the four runs miss P itself, the curve has more structure than they can see.
+        allowed = _SIGNIFICANT * math.hypot(middle_noise, self.centre.se / self.centre.p)
+        missed = max(abs(middle[0] - math.log(self.centre.p)) - allowed, 0.0)
+        found = Slope(
+            float(near[0] - bias[0]), noise, math.hypot(left, _LEAST_BIAS_KEPT * missed / self.step), self.step
+        )
+        return found, bool(abs(bias[0]) > _SIGNIFICANT * bias_noise or missed)
 
 
 def _drawing_like(own: Estimator, earlier: list[Estimator], centre: Scenario) -> Estimator:

@@ -30,7 +30,7 @@ METHODS = ("auto", "autograd", "finite-difference")
 KINETIC_PARAMETERS = ("p_f", "sperm_density", "egg_density")
 # Where d ln P/d ln θ is smaller than this, `rel_error` is a fraction of this.
 _NEAR_ZERO = 0.25
-_MARGIN = 0.92  # a relative error also carries that of P
+_MARGIN = 0.95  # a relative error also carries that of P
 _NOISY = 0.3  # a standard error above this fraction of the derivative
 _CHECK_ERROR = 0.2
 _DISAGREEMENT = 3.0  # in standard errors
@@ -83,7 +83,7 @@ class Sensitivity:
                     "fertilization_gradient_se": fertilization[1],
                     "noisy": name in self.noisy,
                     "elasticity": value * slope / p if p else None,
-                    "elasticity_se": value * math.hypot(se, slope * self.result.se / p) / p if p else None,
+                    "elasticity_se": value * se / p if p else None,
                     "step": self.steps.get(name),
                 }
             )
@@ -141,7 +141,7 @@ def sensitivity(
 
     precision = dataclasses.replace(sampling, rel_error=_CHECK_ERROR) if method == "autograd" else sampling
     slopes = _by_differences(result, terms, precision, max_rounds, execution)
-    encounter = {name: _summed(terms[name], slopes) for name in names}
+    encounter = {name: _summed(result, terms[name], slopes) for name in names}
     steps = {name: slopes[terms[name][0].direction].step for name in names if terms[name] and method != "autograd"}
     doubts = dict[str, str]()
     if method == "autograd":
@@ -149,7 +149,9 @@ def sensitivity(
         found, doubts = _by_autograd(result, direct, encounter, sampling, max_rounds, execution)
         encounter |= found
     for name, (value, se) in encounter.items():
-        if terms[name] and not se <= _target(result, _NOISY, value, abs(terms[name][0].factor)):
+        if terms[name] and not se <= _target(
+            max(_NOISY, 1.2 * rel_error * (method != "autograd")), value, result.p * terms[name][0].factor
+        ):
             doubts.setdefault(name, "Its error is too large. Try more rounds.")
     noise = [
         f"At {scenario.shear_rate:g}/s the derivative with respect to {name}, {encounter[name].value:.2g} ± "
@@ -163,9 +165,9 @@ def sensitivity(
     return Sensitivity(result, used, encounter, fertilization, tuple(doubts), (*result.warnings, *noise), steps)
 
 
-def _target(result: Encounter, rel_error: float, value: float, factor: float = 1.0) -> float:
-    """The error to reach, for a derivative that is `factor` times one by a logarithm."""
-    return _MARGIN * rel_error * max(abs(value), _NEAR_ZERO * result.p * factor)
+def _target(rel_error: float, value: float, unit: float = 1.0) -> float:
+    """The error to reach. `unit` is the derivative's value where d ln P/d ln θ is 1."""
+    return _MARGIN * rel_error * max(abs(value), _NEAR_ZERO * abs(unit))
 
 
 def _by_differences(
@@ -173,7 +175,7 @@ def _by_differences(
 ) -> dict[str, Slope]:
     scenario, slopes = result.scenario, {}
     directions = list(dict.fromkeys(term.direction for own in terms.values() for term in own))
-    target = functools.partial(_target, result, sampling.rel_error)
+    target = functools.partial(_target, sampling.rel_error)
     with workers_for(execution) as workers:
         for index, direction in enumerate(directions):
             if execution.progress:
@@ -183,9 +185,11 @@ def _by_differences(
     return slopes
 
 
-def _summed(terms: list[Term], slopes: dict[str, Slope]) -> Derivative:
-    value = sum(term.factor * slopes[term.direction].value for term in terms)
-    return Derivative(float(value), math.hypot(*(term.factor * slopes[term.direction].se for term in terms)))
+def _summed(result: Encounter, terms: list[Term], slopes: dict[str, Slope]) -> Derivative:
+    """dP/dθ, from slopes of ln P."""
+    value = float(sum(term.factor * slopes[term.direction].value for term in terms))
+    errors = (result.p * term.factor * slopes[term.direction].se for term in terms)
+    return Derivative(result.p * value, math.hypot(value * result.se, *errors))
 
 
 def _by_autograd(
@@ -205,7 +209,7 @@ def _by_autograd(
             execution.progress(index / max_rounds, f"autograd at {result.scenario.shear_rate:g}/s")
         sampled, unreliable = next(rounds)
         found = {name: Derivative(*pair) for name, pair in sampled.items()}
-        targets = {name: _target(result, sampling.rel_error, found[name].value, abs(factors[name])) for name in found}
+        targets = {name: _target(sampling.rel_error, found[name].value, result.p * factors[name]) for name in found}
         if not unreliable and all(found[name].se <= targets[name] for name in found):
             break
     advice = 'Use method "auto".'
@@ -226,7 +230,7 @@ def _by_autograd(
 @torch.inference_mode(False)
 @torch.enable_grad()
 def _through_kinetics(result: Encounter, encounter: dict[str, Derivative]) -> dict[str, Derivative]:
-    """The chain rule. The errors are those of dP/dθ and of P, which come from separate samples."""
+    """The chain rule. The errors of dP/dθ and of P are added as if they were independent."""
     scenario = result.scenario
     if scenario.sperm_density is None:
         return {}
