@@ -19,7 +19,7 @@ _PERCENTAGES = ("plateau", "floor", "fertilization")
 
 
 @dataclass(frozen=True)
-class Estimate:
+class StillWaterEstimate:
     """A parameter with its 95 % interval. One that is not identified has no `estimate`, and `high` may be infinite."""
 
     estimate: float | None
@@ -56,7 +56,7 @@ class LikelihoodFit:
 class StillWaterFit:
     """`parameters` has `rate` and, if it was fitted, `plateau`. `result` has everything that `fit` gives."""
 
-    parameters: dict[str, Estimate]
+    parameters: dict[str, StillWaterEstimate]
     misfit: Misfit
     series: Series
     likelihood: LikelihoodFit
@@ -107,7 +107,7 @@ def fitted_points(result: Result) -> pd.DataFrame:
     return rows.drop(columns="fraction_se") if "total" in rows else rows
 
 
-def in_words(result: Result) -> dict[str, Estimate]:
+def in_words(result: Result) -> dict[str, StillWaterEstimate]:
     """The parameters with a sentence each, and with 0 or the largest value where the data set no limit."""
     described = {}
     for name, one in result.parameters.items():
@@ -121,5 +121,5 @@ def in_words(result: Result) -> dict[str, Estimate]:
             words = f"{one.estimate:.3g}{unit} (95 % interval {low:.3g} to {high:.3g}{unit})"
         words += f"; {one.note}" if one.identified and one.note else ""
         sentence = f"The {name.replace('_', ' ')} is {words}."
-        described[name] = Estimate(one.estimate, low, high, one.identified, one.unit, sentence)
+        described[name] = StillWaterEstimate(one.estimate, low, high, one.identified, one.unit, sentence)
     return described

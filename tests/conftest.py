@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from torchsperm.cache import cache_folder
+from torchsperm.io.cache import cache_folder
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -25,7 +25,7 @@ _FREEDOM_OF_AN_ERROR = 3
 
 
 @dataclass(frozen=True)
-class Test:
+class FTest:
     """A sum of squares that a pattern explains, its degrees of freedom, and the logarithm of its p-value."""
 
     deviance: float
@@ -64,7 +64,7 @@ class Residuals:
         responses = [rate[0]] if model.measurements.against is None else [rate[0], self.expected]
         return [(response / self.variance.sqrt()).numpy() for response in responses]
 
-    def of_a_pattern(self, design: np.ndarray) -> Test | None:
+    def of_a_pattern(self, design: np.ndarray) -> FTest | None:
         """Do the columns of `design` [rows, columns] explain the residuals? None if the rows allow no test."""
         basis, residuals = self._unexplained
         padded = np.pad(_normalized(design), ((0, len(basis) - self.rows), (0, 0)))
@@ -76,15 +76,15 @@ class Residuals:
         # Replicates that agree better than their counts or errors allow do so by chance.
         least = (self.model.measurements.variance(self.expected, 0.0) / self.variance).mean().item()
         scatter = max(((residuals**2).sum() - explained) / left, least, 1e-12)
-        return Test(explained / scatter, freedom, log_f_tail(explained / freedom / scatter, freedom, left))
+        return FTest(explained / scatter, freedom, log_f_tail(explained / freedom / scatter, freedom, left))
 
-    def of_the_conditions(self) -> Test | None:
+    def of_the_conditions(self) -> FTest | None:
         """Do the rows of one condition and treatment agree better with each other than with the curve?"""
         keys = np.c_[self.model.cases.condition, self.model.grouping.treatments.level]
         cells = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
         return self.of_a_pattern(np.eye(cells.max() + 1)[cells]) if cells.max() < min(self.rows - 1, 500) else None
 
-    def of_the_scatter(self) -> Test | None:
+    def of_the_scatter(self) -> FTest | None:
         """Do the rows lie further from the curve than their stated errors, or else ordinary scatter, allow?"""
         measurements = self.model.measurements
         stated = int((measurements.errors > 0).sum())
@@ -94,7 +94,7 @@ class Residuals:
         if (freedom := len(basis) - basis.shape[1]) < 1:
             return None
         deviance = float((residuals**2).sum())
-        return Test(deviance, freedom, log_f_tail(deviance / freedom, freedom, _FREEDOM_OF_AN_ERROR * stated or 1e6))
+        return FTest(deviance, freedom, log_f_tail(deviance / freedom, freedom, _FREEDOM_OF_AN_ERROR * stated or 1e6))
 
     @cached_property
     def _unexplained(self) -> tuple[np.ndarray, np.ndarray]:

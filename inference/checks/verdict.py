@@ -11,7 +11,7 @@ from torch import Tensor
 from torchsperm.inference.checks.comparison import compare_curves
 from torchsperm.inference.checks.omissions import Omission, Refits, find_omissions
 from torchsperm.inference.checks.predictive import PredictiveCheck
-from torchsperm.inference.checks.residuals import Residuals, Test
+from torchsperm.inference.checks.residuals import FTest, Residuals
 from torchsperm.inference.model.joint import Model
 from torchsperm.inference.model.terms import Terms
 from torchsperm.inference.observations.measurements import Measurements
@@ -108,7 +108,7 @@ def judge(model: Model, points: Tensor, checks: dict[str, PredictiveCheck], rng:
     )
 
 
-def _lack_of_fit(residuals: Residuals) -> dict[str, Test]:
+def _lack_of_fit(residuals: Residuals) -> dict[str, FTest]:
     """Against replicates, against stated errors, or where there are neither against ordinary scatter."""
     tests = {"conditions": residuals.of_the_conditions()}
     if (residuals.model.measurements.errors > 0).any():

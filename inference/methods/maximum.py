@@ -40,7 +40,7 @@ def knee_of(name: str, prior: Prior) -> float:
     return _KNEES.get(kind_of(name), prior.low * 1e-3 or prior.high * 1e-5)
 
 
-class Search:
+class Maximiser:
     """The maximiser's view of a model. Coordinates are in the order of a point, within the ranges of the priors."""
 
     def __init__(self, model: Model) -> None:
@@ -118,12 +118,12 @@ class Search:
 class Maximum:
     """The summits that were found, as rows of coordinates with the highest first."""
 
-    search: Search
+    search: Maximiser
     summits: Tensor
     heights: Tensor
 
     @classmethod
-    def among(cls, search: Search, summits: Tensor) -> "Maximum":
+    def among(cls, search: Maximiser, summits: Tensor) -> "Maximum":
         """Sort the summits."""
         heights, order = search.heights(summits).sort(descending=True, stable=True)
         return cls(search, summits[order], heights)
@@ -158,14 +158,14 @@ class Maximum:
 
 def maximise(model: Model) -> Maximum:
     """Search the ranges of the priors, whose shapes do not matter."""
-    search = Search(model)
+    search = Maximiser(model)
     maximum = _swept(Maximum.among(search, search.climb(_starts(search))))
     for _ in range(_SPREAD_UPDATES if model.sizes[1] else 0):
         maximum = Maximum.among(search, search.climb(_with_new_spreads(maximum)))
     return _swept(maximum) if model.sizes[1] else maximum
 
 
-def _starts(search: Search) -> Tensor:
+def _starts(search: Maximiser) -> Tensor:
     """The best point of a scan in each slice of each range, so that a second mode gets a start of its own."""
     model = search.model
     names = [name for name in model.problem.unknowns if kind_of(name) not in ("trend", "spread")]

@@ -15,7 +15,7 @@ from torchsperm.inference.observations.grouping import Grouping
 from torchsperm.inference.observations.measurements import Measurements
 from torchsperm.inference.surface import SIMULATOR_PARAMETERS
 from torchsperm.model.parameters import PARAMETERS
-from torchsperm.model.scenario import DIALS
+from torchsperm.model.scenario import NUMERICAL_SETTINGS
 from torchsperm.tables.cells import plain
 from torchsperm.tables.report import Report, quoted
 
@@ -152,7 +152,7 @@ def _asked(experiment: Experiment, parameters: Iterable[str] | None) -> tuple[st
     for name in asked:
         if experiment.scenario is None:
             raise InputError(f"Fitting {name} needs the simulator, and so a species: --preset or --dataset.")
-        if name in DIALS:
+        if name in NUMERICAL_SETTINGS:
             raise InputError(f"{name} sets the numerics or one realisation of the flow, so it cannot be fitted.")
         if name not in FITTABLE:
             raise unknown_name("parameter to fit", str(name), FITTABLE)

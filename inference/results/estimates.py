@@ -37,7 +37,7 @@ class Estimate:
 
 
 @dataclass(frozen=True)
-class Interval:
+class RawInterval:
     """What a method found, before it is judged.
 
     Attributes:
@@ -54,12 +54,12 @@ class Interval:
     modes: int = 1
 
     @classmethod
-    def from_profile(cls, best: float, profile: Profile) -> "Interval":
+    def from_profile(cls, best: float, profile: Profile) -> "RawInterval":
         """The maximum of the likelihood, and its profile interval."""
         return cls(best, profile.low, profile.high, (profile.open_below, profile.open_above), modes=len(profile.ranges))
 
     @classmethod
-    def from_samples(cls, values: np.ndarray, positions: np.ndarray | None = None) -> "Interval":
+    def from_samples(cls, values: np.ndarray, positions: np.ndarray | None = None) -> "RawInterval":
         """The median and the central interval. A parameter also has its `positions` in its prior."""
         low, median, high = np.quantile(values, [_TAILS[0], 0.5, _TAILS[1]]).tolist()
         if positions is None:

@@ -12,7 +12,7 @@ from torchsperm.inference.methods.profile import Profile, Target, profile
 from torchsperm.inference.model.joint import Model
 from torchsperm.inference.model.prediction import Values
 from torchsperm.inference.model.priors import OVERDISPERSION, Prior, kind_of, limits_of
-from torchsperm.inference.results.estimates import Estimate, Interval
+from torchsperm.inference.results.estimates import Estimate, RawInterval
 from torchsperm.inference.results.quantities import Key, Quantity
 
 # An interval that ends at 1, the largest possible value, is an estimate if it starts above this.
@@ -47,7 +47,7 @@ def estimate(model: Model, quantities: dict[Key, Quantity], points: Tensor, maxi
 
     samples = dict(zip(distinct, model.in_batches(evaluate, points).T.numpy(), strict=True))
     intervals = {
-        one: Interval.from_samples(samples[one], None if one.entry is None else points[:, one.entry].numpy())
+        one: RawInterval.from_samples(samples[one], None if one.entry is None else points[:, one.entry].numpy())
         for one in distinct
     }
     profiles: dict[Quantity, Profile] = {}
@@ -55,7 +55,7 @@ def estimate(model: Model, quantities: dict[Key, Quantity], points: Tensor, maxi
         wanted = {one: key for key, one in quantities.items() if key[0] not in ("batch", "spread")}
         maximum, solved = profile(maximum, [_target(model, key, one, samples[one]) for one, key in wanted.items()])
         profiles = dict(zip(wanted, solved, strict=True))
-        intervals |= {one: Interval.from_profile(one.of(maximum.values).item(), profiles[one]) for one in wanted}
+        intervals |= {one: RawInterval.from_profile(one.of(maximum.values).item(), profiles[one]) for one in wanted}
 
     best = maximum.values if maximum else model.values(points.median(0, keepdim=True).values)
     judged = {one: _judge_parameter(model, one, intervals[one], best) for one in distinct if one.entry is not None}
@@ -77,7 +77,7 @@ def _target(model: Model, key: Key, quantity: Quantity, samples: np.ndarray) -> 
     return Target(quantity.of, typical + samples.std() if key[0] == "trend" else 1e-9 * typical)
 
 
-def _judge_parameter(model: Model, quantity: Quantity, interval: Interval, best: Values) -> Estimate:
+def _judge_parameter(model: Model, quantity: Quantity, interval: RawInterval, best: Values) -> Estimate:
     assert quantity.entry is not None
     name, _, prior = model.entries[quantity.entry]
     found = Estimate(interval.best, interval.low, interval.high, True, unit=quantity.unit)
@@ -117,7 +117,9 @@ def _judge_parameter(model: Model, quantity: Quantity, interval: Interval, best:
     return dataclasses.replace(found, note="; ".join(notes))
 
 
-def _judge_function(quantity: Quantity, interval: Interval, open_ends: dict[int | None, tuple[bool, bool]]) -> Estimate:
+def _judge_function(
+    quantity: Quantity, interval: RawInterval, open_ends: dict[int | None, tuple[bool, bool]]
+) -> Estimate:
     inherited = [open_ends.get(place, (False, False))[::sign] for place, sign in quantity.follows]
     below, above = (any(ends) for ends in zip((False, False), *inherited, strict=True))
     found = Estimate(interval.best, interval.low, interval.high, True, quantity.note, quantity.unit)

@@ -12,8 +12,8 @@ from typing import Any
 import filelock
 
 from torchsperm import version
-from torchsperm.cache import cache_folder
 from torchsperm.inference.surface.node import Node
+from torchsperm.io.cache import cache_folder
 from torchsperm.io.files import write_text
 from torchsperm.model.scenario import Scenario
 from torchsperm.sampling.settings import Sampling

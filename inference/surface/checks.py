@@ -9,7 +9,7 @@ from torchsperm.inference.surface.node import Node, from_log_hazard
 from torchsperm.inference.surface.process import Process
 
 _MOST_SCORE = 3.0
-# A miss by less than this fraction of the sheet's median P is harmless, however precisely it is measured.
+# A miss by less than this fraction of the emulator's median P is harmless, however precisely it is measured.
 _HARMLESS_MISS = 0.01
 # A miss by this many standard errors, within this many e-foldings of a node, is taken for a jump.
 _JUMP_SCORE, _JUMP_DISTANCE = 4.0, 0.1
@@ -51,7 +51,7 @@ def check_forecast(process: Process, points: Tensor, nodes: list[Node]) -> list[
 
 
 def follow_up(process: Process, failed: Check) -> tuple[float, ...]:
-    """Halfway from a failed check to the node towards which the sheet is steepest."""
+    """Halfway from a failed check to the node towards which the emulator is steepest."""
     here = process.points.new_tensor(list(failed.at.values()))
     distances = _distances(process, here)
     beyond_noise = (process.values - failed.node.value).abs() - 2 * (process.errors**2 + failed.node.error**2).sqrt()

@@ -24,7 +24,7 @@ _SMALLEST_POWER = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
-class Factor:
+class KernelFactor:
     """1 + strength²·Matérn(5/2) along one axis, after a Box–Cox transform.
 
     The 1 lets inputs act on their own as well as together. The transform lets one end of the axis be smoother than the
@@ -101,8 +101,8 @@ def noisy_cholesky(covariance: Tensor, errors: Tensor) -> Tensor:
     return torch.linalg.cholesky(covariance + torch.diag(errors**2 + 1e-11 * covariance.diagonal()))
 
 
-def _factor(axis: Axis, strength: Tensor, length: Tensor, stretch: Tensor) -> Factor:
+def _factor(axis: Axis, strength: Tensor, length: Tensor, stretch: Tensor) -> KernelFactor:
     power = stretch.log() / max(axis.width, 1.0)
     if abs(power) < _SMALLEST_POWER:  # the transform's limit at 0 is the logarithm
         power = power + 2 * _SMALLEST_POWER
-    return Factor(axis.offset, power, math.sqrt(5) / (length * power * axis.middle**power), strength**2)
+    return KernelFactor(axis.offset, power, math.sqrt(5) / (length * power * axis.middle**power), strength**2)

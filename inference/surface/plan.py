@@ -30,7 +30,7 @@ Needs = Mapping[bool, Mapping[str, Span | Sequence[float]]]
 
 
 @dataclass(frozen=True)
-class SheetPlan:
+class EmulatorPlan:
     """The inputs for sperm that steer, or for sperm that do not.
 
     Attributes:
@@ -46,7 +46,7 @@ class SheetPlan:
 
     @property
     def steers(self) -> bool:
-        """Which of the two sheets this is."""
+        """Which of the two emulators this is."""
         return self.scenario.chemotaxis
 
     def scenario_at(self, point: Sequence[float]) -> Scenario:
@@ -62,21 +62,21 @@ class SheetPlan:
 
 @dataclass(frozen=True)
 class SurfacePlan:
-    """The sheets, and how their nodes are sampled."""
+    """The emulators, and how their nodes are sampled."""
 
-    sheets: tuple[SheetPlan, ...]
+    emulators: tuple[EmulatorPlan, ...]
     sampling: Sampling
 
 
 def plan_surface(scenario: Scenario, needs: Needs, sampling: Sampling) -> SurfacePlan:
     """Raises InputError for a surface that is too large, or has a condition that the simulator would refuse."""
-    sheets = tuple(_plan_sheet(scenario, bool(steers), needs[steers]) for steers in sorted(needs))
-    corners = [corner for sheet in sheets for corner in sheet.corners()]
+    emulators = tuple(_plan_emulator(scenario, bool(steers), needs[steers]) for steers in sorted(needs))
+    corners = [corner for emulator in emulators for corner in emulator.corners()]
     check_request(corners, sampling)
-    return SurfacePlan(sheets, _capped(sampling, corners))
+    return SurfacePlan(emulators, _capped(sampling, corners))
 
 
-def _plan_sheet(scenario: Scenario, steers: bool, needs: Mapping[str, Span | Sequence[float]]) -> SheetPlan:
+def _plan_emulator(scenario: Scenario, steers: bool, needs: Mapping[str, Span | Sequence[float]]) -> EmulatorPlan:
     inputs = ("shear_rate", *SIMULATOR_PARAMETERS)
     for name in needs:
         if name not in inputs:
@@ -102,7 +102,7 @@ def _plan_sheet(scenario: Scenario, steers: bool, needs: Mapping[str, Span | Seq
                 f"limit is {_MOST_DECADES} decades. Choose a narrower range (--prior)."
             )
     defaults = {axis.name: getattr(scenario, axis.name) for axis in axes}
-    return SheetPlan(lowest, axes, fixed, defaults)
+    return EmulatorPlan(lowest, axes, fixed, defaults)
 
 
 def _checked(name: str, needed: Span | Sequence[float]) -> list[float]:

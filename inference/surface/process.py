@@ -1,4 +1,4 @@
-"""The Gaussian process of one sheet, given its nodes and their Monte Carlo errors."""
+"""The Gaussian process of one emulator, given its nodes and their Monte Carlo errors."""
 
 import torch
 from torch import Tensor

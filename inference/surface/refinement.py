@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from torchsperm.inference.surface.checks import failure_warnings
-from torchsperm.inference.surface.plan import SheetPlan, SurfacePlan
+from torchsperm.inference.surface.emulator import Emulator
+from torchsperm.inference.surface.plan import EmulatorPlan, SurfacePlan
 from torchsperm.inference.surface.response import Surface
 from torchsperm.inference.surface.runs import Runs, node_warnings
-from torchsperm.inference.surface.sheet import Sheet
 from torchsperm.inference.surface.survey import Survey
 from torchsperm.numerics.threads import torch_threads
 from torchsperm.sampling.settings import Execution
@@ -29,10 +29,10 @@ Focus = Callable[[Surface], Mapping[bool, Mapping[str, Tensor]]]
 
 
 def obtain_surface(plan: SurfacePlan, execution: Execution, focus: Focus | None = None) -> Surface:
-    """The surface, from cached nodes and new ones. A sheet with one input is cheap, and is refined everywhere."""
+    """The surface, from cached nodes and new ones. An emulator with one input is cheap, and is refined everywhere."""
     runs = Runs(plan.sampling, execution)
     with _reproducibly():
-        surveys = [Survey(sheet, plan.sampling) for sheet in plan.sheets]
+        surveys = [Survey(emulator, plan.sampling) for emulator in plan.emulators]
         chosen = {survey: survey.first_points() for survey in surveys}
     _simulate(chosen, runs, "simulating the response surface")
 
@@ -71,7 +71,7 @@ def _refocus(surveys: list[Survey], asked: Mapping[bool, Mapping[str, Tensor]]) 
                 survey.focus_on(points)
 
 
-def _points(plan: SheetPlan, at: Mapping[str, Tensor]) -> Tensor:
+def _points(plan: EmulatorPlan, at: Mapping[str, Tensor]) -> Tensor:
     count = len(next(iter(at.values())))
     columns = []
     for axis in plan.axes:
@@ -82,14 +82,14 @@ def _points(plan: SheetPlan, at: Mapping[str, Tensor]) -> Tensor:
 
 
 def _surface(surveys: list[Survey]) -> Surface:
-    sheets: dict[bool, Sheet] = {}
+    emulators: dict[bool, Emulator] = {}
     with _reproducibly():
         for survey in surveys:
             is_control = len(surveys) > 1 and not survey.plan.steers
-            most = _MOST_MODES_OF_A_CONTROL if is_control else _MOST_MODES - sum(s.size for s in sheets.values())
-            sheets[survey.plan.steers] = survey.sheet(most)
+            most = _MOST_MODES_OF_A_CONTROL if is_control else _MOST_MODES - sum(s.size for s in emulators.values())
+            emulators[survey.plan.steers] = survey.emulator(most)
         rel_error = max(survey.rel_error() for survey in surveys)
     checks = [check for survey in surveys for check in survey.checks]
     failed = [check for survey in surveys for check in survey.failed]
     warnings = [*node_warnings(node for survey in surveys for node in survey.nodes), *failure_warnings(failed)]
-    return Surface(sheets, tuple(checks), tuple(failed), tuple(warnings), rel_error)
+    return Surface(emulators, tuple(checks), tuple(failed), tuple(warnings), rel_error)

@@ -1,4 +1,4 @@
-"""One sheet while it is being simulated: its nodes so far, and which should come next."""
+"""One emulator while it is being simulated: its nodes so far, and which should come next."""
 
 import math
 
@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from torchsperm.inference.surface.checks import Check, check_forecast, follow_up
+from torchsperm.inference.surface.emulator import Emulator
 from torchsperm.inference.surface.kernel import Kernel
 from torchsperm.inference.surface.modes import uncertainty_modes
 from torchsperm.inference.surface.node import Node, from_log_hazard
-from torchsperm.inference.surface.plan import SheetPlan
+from torchsperm.inference.surface.plan import EmulatorPlan
 from torchsperm.inference.surface.process import Process
 from torchsperm.inference.surface.runs import NEARLY_SURE_GAIN
 from torchsperm.inference.surface.selection import Selection, distinct, on_levels, spread_points
-from torchsperm.inference.surface.sheet import Sheet
 from torchsperm.sampling.settings import Sampling
 
 _FIRST_SPACING = 0.7  # e-foldings between the first nodes, seen along any one axis
@@ -31,11 +31,11 @@ _COLLAPSED = 0.25  # of the median P; below it, an absolute error serves
 
 
 class Survey:
-    """`wanted` are the points where the fit needs the sheet, and `cover` those that span the whole range."""
+    """`wanted` are the points where the fit needs the emulator, and `cover` those that span the whole range."""
 
     process: Process
 
-    def __init__(self, plan: SheetPlan, sampling: Sampling) -> None:
+    def __init__(self, plan: EmulatorPlan, sampling: Sampling) -> None:
         self.plan, self.sampling = plan, sampling
         self.cover = spread_points(plan.axes, _POINTS)
         self.wanted = spread_points(plan.axes, _POINTS, only_needed=True)
@@ -85,7 +85,7 @@ class Survey:
         self.wanted, self.is_focused = _some(points, 2 * _POINTS), True
 
     def next_points(self) -> Tensor:
-        """The next round's nodes. There are none once the sheet is precise enough and has passed its checks."""
+        """The next round's nodes. There are none once the emulator is precise enough and has passed its checks."""
         axes, follow_ups = self.plan.axes, self.follow_ups()
         scatters = (0.0, _SCATTER) if self.is_focused else (0.0,)
         near = distinct(torch.cat([on_levels(axes, self.wanted, scatter) for scatter in scatters]))
@@ -122,13 +122,13 @@ class Survey:
         slope = (1 - p) * value.exp() / p.clamp(min=self._collapsed())
         return (slope**2 * variance).mean().sqrt().item()
 
-    def sheet(self, most_modes: int) -> Sheet:
+    def emulator(self, most_modes: int) -> Emulator:
         """The emulator as it stands."""
         wanted = distinct(on_levels(self.plan.axes, self.wanted))
         groups = ((wanted, 1 - _COVER_SHARE), (self.cover, _COVER_SHARE))
         importance = torch.cat([points.new_full((len(points),), share / len(points)) for points, share in groups])
         modes = uncertainty_modes(self.process, torch.cat([wanted, self.cover]), importance, most_modes)
-        return Sheet(self.plan, self.process, *modes)
+        return Emulator(self.plan, self.process, *modes)
 
     def _is_new(self, points: Tensor) -> Tensor:
         """A second run of a node would have the same seed, and add nothing."""

@@ -195,7 +195,8 @@ def test_fit_works_under_any_torch_settings_and_leaves_them_alone(counts, abalon
 def test_importing_and_training_sbi_changes_nothing_in_the_process():
     program = """
 import os, random, warnings, numpy, pandas, torch
-from torchsperm.inference import Experiment, fit
+from torchsperm.inference import Experiment
+from torchsperm.inference import fit
 def state():
     switches = torch.distributions.Distribution._validate_args, torch.get_num_threads(), list(warnings.filters)
     return switches, dict(os.environ), random.getstate(), numpy.random.get_state()[1].tolist()

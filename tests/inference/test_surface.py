@@ -12,8 +12,8 @@ from scipy import stats
 
 import torchsperm
 from torchsperm import InputError, version
-from torchsperm.cache import cache_folder
 from torchsperm.inference.surface import Span, obtain_surface, plan_surface
+from torchsperm.io.cache import cache_folder
 from torchsperm.model.scenario import STEERING_ONLY
 from torchsperm.sampling.settings import Execution, Sampling
 
@@ -101,7 +101,7 @@ def test_the_surface_is_closer_to_the_truth_than_its_own_nodes(simulator):
     scores = []
     for seed in range(8):
         surface = surface_of(ABALONE, {"shear_rate": Span(0, 10)}, dataclasses.replace(USUAL, seed=seed))
-        process = surface.sheets[True].process
+        process = surface.emulators[True].process
         scores.append(errors(simulator, surface, ABALONE, {"shear_rate": process.points.T})[0] / process.errors)
     scores = torch.cat(scores)
     assert scores.square().sum() < stats.chi2.ppf(0.001, len(scores))  # where a curve through the nodes would be
@@ -169,7 +169,7 @@ def test_arrivals_follow_the_hit_times(simulator):
     assert (arrived[..., 0] == 0).all() and (arrived[..., -1] == 1).all() and (arrived.diff() >= 0).all()
 
 
-def test_the_sheet_without_steering_ignores_the_attractant_and_has_its_own_errors(simulator):
+def test_the_emulator_without_steering_ignores_the_attractant_and_has_its_own_errors(simulator):
     def surface_with(scenario):
         return obtain_surface(plan_surface(scenario, {True: BACKGROUND, False: BACKGROUND}, USUAL), Execution())
 

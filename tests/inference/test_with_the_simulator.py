@@ -8,8 +8,8 @@ import pytest
 
 import torchsperm
 from torchsperm import Execution, Sampling
-from torchsperm.cache import cache_folder
 from torchsperm.inference import Experiment, fit, synthesize
+from torchsperm.io.cache import cache_folder
 
 URCHIN = torchsperm.preset("purpuratus", p_f=0.05, exposure_time=20)
 TABLE = "shear_rate,fertilized,total\n0,31,100\n0,38,100\n3,35,100\n3,29,100\n"

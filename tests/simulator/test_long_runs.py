@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 
 import torchsperm as ts
-from torchsperm.cache import cache_folder
 from torchsperm.dynamics import kernel
+from torchsperm.io.cache import cache_folder
 
 PROGRAMS = Path(sys.executable).parent
 RUN = "forward --preset abalone --shear 1,4 --field point-source --rel-error 0.015 --seed 5 --json"

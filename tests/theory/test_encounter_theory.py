@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 from torchsperm import InputError, Sampling, preset, simulate
 from torchsperm.commands import app
-from torchsperm.reproduce.curves import Curve
+from torchsperm.reproduce.series import Curve
 from torchsperm.theory import background_concentration, eddy_lifetime, encounter_theory, near_field_search
 from torchsperm.theory.near_field import capture_level
 

@@ -10,15 +10,17 @@ from typer.testing import CliRunner
 from torchsperm import InputError
 from torchsperm.commands import app
 from torchsperm.reproduce import jeffery, reproduce_figure
-from torchsperm.reproduce.curves import Curve
 from torchsperm.reproduce.findings import Claim, Finding, Interval
+from torchsperm.reproduce.series import SimulatedSeries
 from torchsperm.tables import read_table
 from torchsperm.theory import Measured
 
 
 def curve_of(rates, values, errors):
     points = zip(rates, values, errors, strict=True)
-    return Curve("", [SimpleNamespace(scenario=SimpleNamespace(shear_rate=r), p=p, se=se) for r, p, se in points])
+    return SimulatedSeries(
+        "", [SimpleNamespace(scenario=SimpleNamespace(shear_rate=r), p=p, se=se) for r, p, se in points]
+    )
 
 
 def run(*words):
@@ -78,7 +80,7 @@ def test_points_are_drawn_only_if_given():
 
 
 def test_an_interrupted_run_resumes_and_keeps_its_finished_figures(tmp_path, monkeypatch):
-    def interrupt(bench):
+    def interrupt(job):
         raise KeyboardInterrupt
 
     folder = tmp_path / "run"

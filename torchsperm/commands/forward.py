@@ -13,7 +13,7 @@ from torchsperm.io.files import new_run_folder
 from torchsperm.io.record import write_record
 from torchsperm.io.safe_text import write_csv
 from torchsperm.model.parameters import PARAMETERS
-from torchsperm.model.scenario import DIALS, SWITCHES
+from torchsperm.model.scenario import NUMERICAL_SETTINGS, SWITCHES
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -115,7 +115,7 @@ def _typed(name: str, word: str) -> Any:
     if name in SWITCHES:
         return _SWITCH_WORDS.get(word.lower(), word)
     try:
-        return float(word) if name in DIALS else word
+        return float(word) if name in NUMERICAL_SETTINGS else word
     except ValueError:
         return word
 

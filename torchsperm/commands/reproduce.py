@@ -19,7 +19,7 @@ from torchsperm.reproduce.catalogue import FIGURES, MEASURED_AGAINST, check_figu
 from torchsperm.sampling.settings import Execution
 
 if TYPE_CHECKING:
-    from torchsperm.reproduce.bench import Fitter
+    from torchsperm.reproduce.job import Fitter
     from torchsperm.tables import Table
 
 _OWN_KEYS = ("figures", "quick", "fits", "points", *table.TABLE_KEYS)
@@ -145,8 +145,8 @@ def _fitter(execution: Execution, quick: bool, seed: int) -> "Fitter":
     def fit_experiment(dataset: str, points: "Table | None", corotation: bool) -> dict[str, Any]:
         from torchsperm.inference import Experiment, fit
         from torchsperm.inference.model.simulation import SURFACE_SAMPLING
-        from torchsperm.reproduce.bench import QUICK_ERROR_FACTOR
         from torchsperm.reproduce.findings import Interval
+        from torchsperm.reproduce.job import QUICK_ERROR_FACTOR
 
         error = SURFACE_SAMPLING.rel_error * (QUICK_ERROR_FACTOR if quick else 1)
         sampling = dataclasses.replace(SURFACE_SAMPLING, rel_error=error)

@@ -24,9 +24,9 @@ import filelock
 import torch
 from torch import Tensor
 
-from torchsperm.cache import cache_folder
 from torchsperm.dynamics.equations import Cells
 from torchsperm.dynamics.events import Progress, advance
+from torchsperm.io.cache import cache_folder
 from torchsperm.numerics.packing import unpack
 
 Kernel = Callable[[Tensor, Tensor, list[Tensor]], Tensor]

@@ -1,6 +1,6 @@
-"""The derivative of what a path is worth, by autograd along the recorded path.
+"""The derivative of what a path scores, by autograd along the recorded path.
 
-A path's worth depends on how and when it ends, so it is a step function of the parameters. Its mean changes in two
+A path's score depends on how and when it ends, so it is a step function of the parameters. Its mean changes in two
 ways: the time of the ending shifts, and paths that narrowly missed a boundary start to touch it. The second is
 estimated with a kernel in the width of the miss.
 
@@ -38,7 +38,7 @@ class Boundary:
 
     Attributes:
         width: of the kernel, in the surface's own measure: squared distance, or the region's level.
-        gain: for (cell, steps, reach), how much more the path would be worth if it ended there.
+        gain: for (cell, steps, reach), how much more the path would score if it ended there.
     """
 
     status: Status
@@ -56,8 +56,8 @@ class Boundary:
         return gap if self.status == Status.HIT else gap.negated()
 
 
-class Worth(NamedTuple):
-    """How each path's worth changes: at boundaries, with a later ending (per step), and with its log_density."""
+class ScoreSlopes(NamedTuple):
+    """How each path's score changes: at boundaries, with a later ending (per step), and with its log_density."""
 
     boundaries: tuple[Boundary, ...]
     per_step: Tensor
@@ -65,7 +65,7 @@ class Worth(NamedTuple):
 
 
 def path_derivatives(
-    engine: Engine, model: Linearised, launch: Launch, steps: Tensor, worth: Worth, steering: bool = True
+    engine: Engine, model: Linearised, launch: Launch, steps: Tensor, score: ScoreSlopes, steering: bool = True
 ) -> Tensor:
     """[cell, parameter], for paths that are known to take `steps`."""
     result = torch.zeros(len(steps), len(model.names), dtype=torch.float64)
@@ -73,8 +73,8 @@ def path_derivatives(
         part = launch.select(group)
         history = engine.record(part, 1)
         dt = part.course.dt.expand(len(group))
-        near, ending = _coefficients(part.course, dt, history, group, worth)
-        per_log_density = worth.per_log_density[group].double()
+        near, ending = _coefficients(part.course, dt, history, group, score)
+        per_log_density = score.per_log_density[group].double()
 
         # Steps after a path's last term cannot matter.
         swimming = history.progress.status[:-1] == Status.SWIMMING
@@ -85,7 +85,7 @@ def path_derivatives(
         for time, cell in zip(times.split(_BLOCK), cells.split(_BLOCK), strict=True):
             if len(time):
                 state = torch.stack([value[time, cell] for value in history.cells])
-                terms = (worth.boundaries, near[:, time, cell], ending[:, time, cell])
+                terms = (score.boundaries, near[:, time, cell], ending[:, time, cell])
                 _chain(adjoint, time, cell, *_differentiate(model, part.course, state, dt[cell], terms, steering))
 
         with torch.enable_grad():  # cells start adapted to a stimulus that depends on the parameters
@@ -106,14 +106,16 @@ def _groups(steps: Tensor) -> Iterator[Tensor]:
         order = order[count:]
 
 
-def _coefficients(course: Course, dt: Tensor, history: Arrival, group: Tensor, worth: Worth) -> tuple[Tensor, Tensor]:
-    """By [boundary, step, cell], the change of worth with the step's smallest gap, and with its time of crossing."""
+def _coefficients(
+    course: Course, dt: Tensor, history: Arrival, group: Tensor, score: ScoreSlopes
+) -> tuple[Tensor, Tensor]:
+    """By [boundary, step, cell], the change of score with the step's smallest gap, and with its time of crossing."""
     cells, progress = history
     position, status = cells.position, progress.status
     displacement = course.system.velocity(position, cells.frame.tangent(), torch.zeros(())) * dt
     before, after = slice(None, -1), slice(1, None)
-    near, ending = (torch.zeros(len(worth.boundaries), *status[1:].shape) for _ in range(2))
-    for index, boundary in enumerate(worth.boundaries):
+    near, ending = (torch.zeros(len(score.boundaries), *status[1:].shape) for _ in range(2))
+    for index, boundary in enumerate(score.boundaries):
         gap = boundary.gap(course, position, displacement, position)
         lowest = Parabola(gap.start[before], gap.slope[before], gap.start[after]).lowest()
         turns = (gap.slope[before] < 0) & (gap.slope[after] >= 0) & (status[after] == Status.SWIMMING)
@@ -121,7 +123,7 @@ def _coefficients(course: Course, dt: Tensor, history: Arrival, group: Tensor, w
         gain = boundary.gain(group[cell], time + 0.5, progress.reach[time + 1, cell])
         near[index, time, cell] = (-edge_kernel(lowest[time, cell], boundary.width) * gain).float()
         ends_here = (status[before] == Status.SWIMMING) & (status[after] == boundary.status)
-        ending[index] = ends_here * worth.per_step[group]
+        ending[index] = ends_here * score.per_step[group]
     return near, ending
 
 

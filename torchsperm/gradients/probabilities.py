@@ -11,7 +11,7 @@ from torchsperm.gradients.sampled import Sampled
 from torchsperm.gradients.sensitivity import KINETIC_PARAMETERS, Sensitivity, sensitivity
 from torchsperm.gradients.stretches import DIFFERENTIABLE, terms_of
 from torchsperm.model.kinetics import fertilization_probability
-from torchsperm.model.scenario import DIALS, Scenario
+from torchsperm.model.scenario import NUMERICAL_SETTINGS, Scenario
 from torchsperm.numerics.transforms import has_tangent, untracked
 from torchsperm.sampling.settings import Execution
 
@@ -39,7 +39,7 @@ def probabilities(
     First derivatives work in reverse and in forward mode, and under `torch.func`. A second derivative is refused.
     The other arguments are those of `sensitivity`.
     """
-    for name in set(parameters) & set(DIALS) - set(DIFFERENTIABLE):
+    for name in set(parameters) & set(NUMERICAL_SETTINGS) - set(DIFFERENTIABLE):
         terms_of(scenario, name)  # says why not
     scenario, tensors = with_tensors(scenario, parameters, DIFFERENTIABLE, exactly=True)
     for name in ("flow", "field"):

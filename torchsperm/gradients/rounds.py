@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsperm.dynamics.batch import Arrival, Engine, Launch
 from torchsperm.dynamics.events import Status
-from torchsperm.gradients.adjoint import Boundary, Worth, edge_kernel, path_derivatives
+from torchsperm.gradients.adjoint import Boundary, ScoreSlopes, edge_kernel, path_derivatives
 from torchsperm.gradients.linearised import Linearised, gradients
 from torchsperm.numerics.vectors import Vector, uniform
 from torchsperm.sampling.arena import Starts, inward_flux
@@ -68,7 +68,7 @@ def _flux_change(model: Linearised, starts: Starts, outward: Vector) -> Tensor:
 def renewal_round(
     estimator: Renewal, model: Linearised, engine: Engine, cells: int, before: Tally | None, generator: torch.Generator
 ) -> Round:
-    """A passage is worth its influence on P, which comes from all rounds so far."""
+    """A passage scores its influence on P, which comes from all rounds so far."""
     arena, scenario = estimator.arena, estimator.arena.scenario
     sources = estimator.draw(cells, generator)
     launches = [arena.launch(starts, estimator.duration) for starts in sources]
@@ -80,18 +80,18 @@ def renewal_round(
     contributions = []
     for source, (starts, launch, arrival) in enumerate(zip(sources, launches, arrivals, strict=True)):
 
-        def worth_at(status: Status, steps: Tensor, source: int = source) -> Tensor:
+        def score_at(status: Status, steps: Tensor, source: int = source) -> Tensor:
             values = influence[source, ENDINGS.index(status)]
             return torch.from_numpy(np.interp(steps.numpy() * nodes_per_step, np.arange(len(values)), values))
 
         steps, status = arrival.progress.steps, arrival.progress.status
         hit, left = status == Status.HIT, status == Status.LEFT
-        actual = hit * worth_at(Status.HIT, steps) + left * worth_at(Status.LEFT, steps)
+        actual = hit * score_at(Status.HIT, steps) + left * score_at(Status.LEFT, steps)
         # The influence is a cumulated histogram, so its slope is taken over a window.
         half = steps.clamp(1 / nodes_per_step, _SLOPE_NODES / nodes_per_step)
         early, late = (steps - half).clamp(min=0), steps + half
-        slopes = [(worth_at(s, late) - worth_at(s, early)) / (late - early) for s in (Status.HIT, Status.LEFT)]
-        if source == 0:  # a first passage that hits is worth 1 until the exposure ends
+        slopes = [(score_at(s, late) - score_at(s, early)) / (late - early) for s in (Status.HIT, Status.LEFT)]
+        if source == 0:  # a first passage that hits scores 1 until the exposure ends
             slopes[0] = -_just_in_time(steps * arena.dt, scenario.exposure_time) * arena.dt
         per_step = hit * slopes[0] + left * slopes[1]
 
@@ -99,12 +99,12 @@ def renewal_round(
         chosen, count = _sampled([near, timely, hit & ~timely, ~near & ~hit], steps, generator)
 
         def boundary(ending: Status, radius: float, known: Tensor = actual[chosen]) -> Boundary:
-            return Boundary(ending, _miss_width(radius, model), lambda i, at, _: worth_at(ending, at) - known[i])
+            return Boundary(ending, _miss_width(radius, model), lambda i, at, _: score_at(ending, at) - known[i])
 
         boundaries = (boundary(Status.HIT, scenario.egg_radius), boundary(Status.LEFT, scenario.r_max))
-        worth = Worth(boundaries, per_step[chosen], torch.zeros(len(chosen)))
+        score = ScoreSlopes(boundaries, per_step[chosen], torch.zeros(len(chosen)))
         change = torch.zeros(len(steps), len(model.names), dtype=torch.float64)
-        change[chosen] = count[:, None] * path_derivatives(engine, model, launch.select(chosen), steps[chosen], worth)
+        change[chosen] = count[:, None] * path_derivatives(engine, model, launch.select(chosen), steps[chosen], score)
         share = starts.weight.double() / starts.weight.double().sum()
         if source == 1:
             change += _flux_change(model, starts, starts.position) * (actual - share @ actual)[:, None]
@@ -113,7 +113,7 @@ def renewal_round(
 
 
 def flux_round(estimator: Flux, model: Linearised, engine: Engine, cells: int, generator: torch.Generator) -> Round:
-    """A path is worth its weight if it hits, and if it was launched where it first reached the region."""
+    """A path scores its weight if it hits, and if it was launched where it first reached the region."""
     drawn, region = estimator.draw(cells, generator), estimator.region
     launches = [estimator.onward(starts, generator) for starts, _ in drawn]
     arrivals = engine.swim(launches)
@@ -126,14 +126,14 @@ def flux_round(estimator: Flux, model: Linearised, engine: Engine, cells: int, g
         time = starts.time + arrival.progress.steps * launch.course.dt
         timely = hit * _just_in_time(time, estimator.arena.scenario.exposure_time) != 0
         chosen, count = _sampled([near, timely, hit & ~timely], arrival.progress.steps, generator)
-        change, worth = _onward_change(estimator, model, engine, launch.select(chosen), arrival, chosen, time)
+        change, score = _onward_change(estimator, model, engine, launch.select(chosen), arrival, chosen, time)
         starts = starts.select(chosen)
         if source > 0:
             outward = starts.position if source == 1 else region.area_element(region.to_ball(starts.position))
-            change += worth[:, None] * _flux_change(model, starts, outward)
+            change += score[:, None] * _flux_change(model, starts, outward)
         if source == 2:
-            crowding, crowding_change = _crowding(estimator, model, engine, starts, worth > 0)
-            change = change * crowding[:, None] + worth[:, None] * crowding_change
+            crowding, crowding_change = _crowding(estimator, model, engine, starts, score > 0)
+            change = change * crowding[:, None] + score[:, None] * crowding_change
         contributions.append((count * starts.weight / cells)[:, None] * change)
     return Round(tally, torch.cat(contributions))
 
@@ -141,18 +141,18 @@ def flux_round(estimator: Flux, model: Linearised, engine: Engine, cells: int, g
 def _onward_change(
     estimator: Flux, model: Linearised, engine: Engine, launch: Launch, arrival: Arrival, chosen: Tensor, time: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The derivatives of the chosen paths' worth, and that worth: 1 for a hit, more if it survived the roulette."""
+    """The derivatives of the chosen paths' score, and that score: 1 for a hit, more if it survived the roulette."""
     scenario, progress = estimator.arena.scenario, arrival.progress
-    worth = ((progress.status == Status.HIT) / estimator.survival(progress.reach))[chosen]
+    score = ((progress.status == Status.HIT) / estimator.survival(progress.reach))[chosen]
     boundaries = (
         Boundary(
-            Status.HIT, _miss_width(scenario.egg_radius, model), lambda i, _, q: 1 / estimator.survival(q) - worth[i]
+            Status.HIT, _miss_width(scenario.egg_radius, model), lambda i, _, q: 1 / estimator.survival(q) - score[i]
         ),
-        Boundary(Status.LEFT, _miss_width(scenario.r_max, model), lambda i, _, q: -worth[i]),
+        Boundary(Status.LEFT, _miss_width(scenario.r_max, model), lambda i, _, q: -score[i]),
     )
-    per_step = -worth * _just_in_time(time[chosen], scenario.exposure_time) * launch.course.dt
-    terms = Worth(boundaries, per_step, torch.zeros_like(worth))
-    return path_derivatives(engine, model, launch, progress.steps[chosen], terms), worth
+    per_step = -score * _just_in_time(time[chosen], scenario.exposure_time) * launch.course.dt
+    terms = ScoreSlopes(boundaries, per_step, torch.zeros_like(score))
+    return path_derivatives(engine, model, launch, progress.steps[chosen], terms), score
 
 
 def _crowding(estimator: Flux, model: Linearised, engine: Engine, starts: Starts, hit: Tensor) -> tuple[Tensor, Tensor]:
@@ -171,6 +171,6 @@ def _crowding(estimator: Flux, model: Linearised, engine: Engine, starts: Starts
     per_step = blocked * unblocked[hit] * just_after_start * back.course.dt[hit].abs()
     known = crowding[hit]
     boundaries = (Boundary(Status.ENTERED, _LEVEL_WIDTH, lambda i, _, q: -known[i]),)
-    terms = Worth(boundaries, per_step, -known if scenario.corotation else torch.zeros_like(known))
+    terms = ScoreSlopes(boundaries, per_step, -known if scenario.corotation else torch.zeros_like(known))
     change[hit] = path_derivatives(engine, model, back.select(hit), steps[hit], terms, steering=False)
     return crowding, change

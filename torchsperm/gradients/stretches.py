@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from torchsperm.errors import InputError, unknown_name
 from torchsperm.model.parameters import PARAMETERS
-from torchsperm.model.scenario import DIALS, STEERING_ONLY, Scenario
+from torchsperm.model.scenario import NUMERICAL_SETTINGS, STEERING_ONLY, Scenario
 
 DIFFERENTIABLE = (*PARAMETERS, "axis_diffusion")
 BASELINE = "threshold + c_bg"
@@ -23,7 +23,7 @@ class Term:
 def terms_of(scenario: Scenario, name: str, fixed_dissipation: bool = False) -> list[Term]:
     """None if P does not depend on the parameter. What has no derivative is refused."""
     if name not in DIFFERENTIABLE:
-        if name in DIALS:
+        if name in NUMERICAL_SETTINGS:
             raise InputError(f"{name} sets the numerics or one realisation of the flow, so it has no derivative.")
         raise unknown_name("differentiable parameter", name, DIFFERENTIABLE)
     value, terms = getattr(scenario, name), []

@@ -26,7 +26,12 @@ SWITCHES = ("chemotaxis", "corotation", "evolving_field")
 # These act only through the attractant.
 STEERING_ONLY = ("gain", "threshold", "c_bg", "release_rate", "diffusivity")
 # Numbers without a unit that set the numerics or the unsteady flow, and their ranges.
-DIALS = {"step_scale": (0.01, 4), "field_resolution": (0.25, 3), "axis_diffusion": (0, 10), "flow_seed": (0, 2**31)}
+NUMERICAL_SETTINGS = {
+    "step_scale": (0.01, 4),
+    "field_resolution": (0.25, 3),
+    "axis_diffusion": (0, 10),
+    "flow_seed": (0, 2**31),
+}
 # Spheres fill at most this fraction of space.
 DENSEST_PACKING = math.pi / math.sqrt(18)
 
@@ -108,7 +113,7 @@ class Scenario:
         for name in SWITCHES:
             if not isinstance(getattr(self, name), bool):
                 raise InputError(f"{name} must be true or false, not {getattr(self, name)!r}.")
-        for name, (low, high) in DIALS.items():
+        for name, (low, high) in NUMERICAL_SETTINGS.items():
             value = getattr(self, name)
             if isinstance(value, bool) or not isinstance(value, int | float) or not low <= value <= high:
                 raise InputError(f"{name} must be a number from {low} to {high}, not {value!r}.")

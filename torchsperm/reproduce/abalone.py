@@ -2,11 +2,11 @@
 
 from torchsperm.model.presets import preset
 from torchsperm.model.scenario import Scenario
+from torchsperm.plotting.reproduction import FERTILIZED_LABEL, draw_points, draw_theory, theory_rows
 from torchsperm.plotting.style import BLUE, GREEN, new_figure, parameter_axis
-from torchsperm.reproduce.bench import Bench, Reproduction
-from torchsperm.reproduce.curves import Curve
-from torchsperm.reproduce.drawing import FERTILIZED_LABEL, draw_points, draw_theory, theory_rows
 from torchsperm.reproduce.findings import Claim, Finding, Interval
+from torchsperm.reproduce.job import FigureJob, Reproduction
+from torchsperm.reproduce.series import SimulatedSeries
 from torchsperm.studies.point_values import concentration
 from torchsperm.theory import Measured, background_concentration, encounter_theory
 from torchsperm.theory.search import ballistic_flux
@@ -17,14 +17,14 @@ _PANELS = {"without co-rotation": False, "with co-rotation": True}
 _SERIES = {"chemotaxis": True, "no chemotaxis": False}
 
 
-def reproduce(bench: Bench) -> Reproduction:
+def reproduce(job: FigureJob) -> Reproduction:
     plain = preset("abalone", corotation=False)
     scenarios = {
         f"{series}, {panel}": plain.replace(corotation=turns, chemotaxis=steers)
         for panel, turns in _PANELS.items()
         for series, steers in _SERIES.items()
     }
-    curves = bench.curves(scenarios, RATES, *PRECISION)
+    curves = job.curves(scenarios, RATES, *PRECISION)
     flux = encounter_theory(plain, RATES).fit_flux(curves["chemotaxis, without co-rotation"].encounters[1:])
     theory = encounter_theory(plain, RATES, flux.value)
 
@@ -33,18 +33,18 @@ def reproduce(bench: Bench) -> Reproduction:
     for axes, panel, colour, marker in zip(panels, _PANELS, (BLUE, GREEN), "o^", strict=True):
         for series, face in zip(_SERIES, (colour, "white"), strict=True):
             curves[f"{series}, {panel}"].draw(axes, True, color=colour, marker=marker, mfc=face, label=series)
-        draw_points(axes, bench.points, lambda rows: rows["shear_rate"])
-        parameter_axis(axes, [*RATES, *(bench.points.rows["shear_rate"] if bench.points else ())])
+        draw_points(axes, job.points, lambda rows: rows["shear_rate"])
+        parameter_axis(axes, [*RATES, *(job.points.rows["shear_rate"] if job.points else ())])
         axes.set_title(panel)
         axes.legend(frameon=False, loc="upper right")
     panels[0].set(ylabel=FERTILIZED_LABEL, ylim=(0, 1.2 * panels[0].get_ylim()[1]))
     figure.suptitle(f"Red abalone, simulated at the paper's $p_f$ = {plain.p_f:g} and $c_{{bg}}$ = {plain.c_bg:g} nM")
 
     numbers = [row for curve in curves.values() for row in curve.rows()] + theory_rows(theory, "near-field theory")
-    return Reproduction(figure, numbers, _findings(plain, curves, flux) + _fitted(bench))
+    return Reproduction(figure, numbers, _findings(plain, curves, flux) + _fitted(job))
 
 
-def _findings(scenario: Scenario, curves: dict[str, Curve], flux: Measured) -> list[Finding]:
+def _findings(scenario: Scenario, curves: dict[str, SimulatedSeries], flux: Measured) -> list[Finding]:
     steering, blind, turned, _ = curves.values()
     at_egg = float(concentration(scenario, [scenario.egg_radius, 0, 0]))
     early, middle, late = (background_concentration(scenario, f"{minutes} min") for minutes in (10, 20, 30))
@@ -83,17 +83,17 @@ def _findings(scenario: Scenario, curves: dict[str, Curve], flux: Measured) -> l
     ]
 
 
-def _fitted(bench: Bench) -> list[Finding]:
-    if bench.fitter is None:
+def _fitted(job: FigureJob) -> list[Finding]:
+    if job.fitter is None:
         return []
-    fitted = bench.fitter("zimmer_riffell", bench.points, True)
+    fitted = job.fitter("zimmer_riffell", job.points, True)
     return [
         Finding(
             "Fitted c_bg (nM)",
             Claim.stated("4"),
             fitted["c_bg"],
-            bench.fitted_to,
+            job.fitted_to,
             cause="The paper does not fit c_bg. At 4 nM chemotaxis helps more in the model than in the experiment.",
         ),
-        Finding("Fitted p_f", Claim.stated("0.6"), fitted["p_f"], bench.fitted_to),
+        Finding("Fitted p_f", Claim.stated("0.6"), fitted["p_f"], job.fitted_to),
     ]

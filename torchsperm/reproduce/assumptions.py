@@ -8,12 +8,12 @@ from matplotlib.axes import Axes
 
 from torchsperm.model.presets import preset
 from torchsperm.model.scenario import Scenario
+from torchsperm.plotting.reproduction import PER_MILLE, RARE_ENCOUNTER_LABEL
 from torchsperm.plotting.style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, new_figure, parameter_axis
 from torchsperm.reproduce import abalone, parameter_study, purpuratus
-from torchsperm.reproduce.bench import Bench, Reproduction
-from torchsperm.reproduce.curves import Curve
-from torchsperm.reproduce.drawing import PER_MILLE, RARE_ENCOUNTER_LABEL
 from torchsperm.reproduce.findings import Claim, Finding
+from torchsperm.reproduce.job import FigureJob, Reproduction
+from torchsperm.reproduce.series import SimulatedSeries
 from torchsperm.theory import Measured
 
 _UNSTEADY_RATES, _REALISATIONS = (0.03, 0.1, 0.3, 0.8, 1.5), 3
@@ -22,7 +22,7 @@ _NEAR_OPTIMUM = 0.3
 _CROWDED = {"abalone": ((1, 4, 10), abalone.PRECISION), "purpuratus": ((30, 100, 300), purpuratus.PRECISION)}
 
 
-def reproduce(bench: Bench) -> Reproduction:
+def reproduce(job: FigureJob) -> Reproduction:
     base = parameter_study.base_case()
     # The unsteady flow's field is a point source's, so the steady ones that it is compared with must be too.
     point = base.replace(field="point-source")
@@ -32,13 +32,13 @@ def reproduce(bench: Bench) -> Reproduction:
         "static field, steady flow": point,
         "growing field, steady flow": point.replace(evolving_field=True),
     }
-    curves = bench.curves(scenarios, parameter_study.RATES, *parameter_study.PRECISION)
+    curves = job.curves(scenarios, parameter_study.RATES, *parameter_study.PRECISION)
     weighted, uniform, usual, growing = curves.values()
-    unsteady = _unsteady(bench, base.replace(flow="unsteady", evolving_field=True), growing)
+    unsteady = _unsteady(job, base.replace(flow="unsteady", evolving_field=True), growing)
     pairs = {"arbacia, base case": (weighted, uniform)}
     for name, (rates, precision) in _CROWDED.items():
         variants = {f"{name}, {kind} re-entry": preset(name, reentry=kind) for kind in ("jeffery", "uniform")}
-        first, second = bench.curves(variants, rates, *precision).values()
+        first, second = job.curves(variants, rates, *precision).values()
         pairs[name] = (first, second)
 
     figure, (by_model, by_reentry) = new_figure(1, 2, (6.4, 4.6))
@@ -55,29 +55,29 @@ def reproduce(bench: Bench) -> Reproduction:
     return Reproduction(figure, [row for curve in shown for row in curve.rows()], findings)
 
 
-def _unsteady(bench: Bench, scenario: Scenario, steady: Curve) -> Curve:
+def _unsteady(job: FigureJob, scenario: Scenario, steady: SimulatedSeries) -> SimulatedSeries:
     """The mean over realisations of the flow. Still water is the same as for the steady flow."""
     realisations = {f"{k}": scenario.replace(flow_seed=k) for k in range(_REALISATIONS)}
-    curves = bench.curves(realisations, _UNSTEADY_RATES, 0.05, 10_000).values()
+    curves = job.curves(realisations, _UNSTEADY_RATES, 0.05, 10_000).values()
     means = []
     for encounters in zip(*(curve.encounters for curve in curves), strict=True):
         p, scatter = Measured.mean_of(e.p for e in encounters)
         # So few realisations can agree by chance, more closely than their sampling errors allow.
         sampling = math.hypot(*(e.se for e in encounters)) / len(encounters)
         means.append(dataclasses.replace(encounters[0], p=p, se=max(scatter, sampling)))
-    return Curve("growing field, unsteady flow", [steady.encounters[0], *means])
+    return SimulatedSeries("growing field, unsteady flow", [steady.encounters[0], *means])
 
 
-def _ratio(first: Curve, second: Curve, rate: float) -> Measured:
+def _ratio(first: SimulatedSeries, second: SimulatedSeries, rate: float) -> Measured:
     return first.at(rate).over(second.at(rate))
 
 
-def _optimum_ratio(first: Curve, second: Curve) -> Measured | str:
+def _optimum_ratio(first: SimulatedSeries, second: SimulatedSeries) -> Measured | str:
     upper, lower = first.peak(), second.peak()
     return upper.shear_rate.over(lower.shear_rate) if upper and lower else "no peak in the range"
 
 
-def _draw_reentry(axes: Axes, pairs: dict[str, tuple[Curve, Curve]]) -> None:
+def _draw_reentry(axes: Axes, pairs: dict[str, tuple[SimulatedSeries, SimulatedSeries]]) -> None:
     for (name, pair), colour, marker in zip(pairs.items(), (BLUE, ORANGE, PURPLE), "os^", strict=True):
         rates = pair[0].rates[pair[0].rates > 0]
         ratios, errors = np.array([_ratio(*pair, rate) for rate in rates]).T
@@ -89,7 +89,7 @@ def _draw_reentry(axes: Axes, pairs: dict[str, tuple[Curve, Curve]]) -> None:
     axes.legend(frameon=False, loc="upper left")
 
 
-def _field_and_flow(usual: Curve, growing: Curve, unsteady: Curve) -> list[Finding]:
+def _field_and_flow(usual: SimulatedSeries, growing: SimulatedSeries, unsteady: SimulatedSeries) -> list[Finding]:
     same, similar = Claim.unchanged("no different"), Claim.unchanged("expected to be similar")
     smaller = "The plume never reaches a steady state: its edge advances throughout the exposure."
     tumbling = "At D_rot = π·α the flow's axes turn faster than it stretches, so no long filament forms."
@@ -116,7 +116,7 @@ def _field_and_flow(usual: Curve, growing: Curve, unsteady: Curve) -> list[Findi
     ]
 
 
-def _reentry(pairs: dict[str, tuple[Curve, Curve]]) -> list[Finding]:
+def _reentry(pairs: dict[str, tuple[SimulatedSeries, SimulatedSeries]]) -> list[Finding]:
     negligible, base = Claim.unchanged("negligible"), next(iter(pairs.values()))
     findings = [
         Finding(f"P with Jeffery over uniform re-entry at {_NEAR_OPTIMUM}/s", negligible, _ratio(*base, _NEAR_OPTIMUM)),

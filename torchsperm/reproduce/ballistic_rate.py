@@ -6,8 +6,8 @@ from torchsperm.model.parameters import CUBIC_UM_PER_ML
 from torchsperm.model.presets import preset
 from torchsperm.model.scenario import Scenario
 from torchsperm.plotting.style import BLUE, GREY, RED, new_figure, parameter_axis
-from torchsperm.reproduce.bench import Bench, Reproduction
 from torchsperm.reproduce.findings import Claim, Finding
+from torchsperm.reproduce.job import FigureJob, Reproduction
 from torchsperm.sampling.encounter import Encounter
 from torchsperm.theory import Measured, ballistic_rate
 from torchsperm.theory.ballistic import flow_ratio
@@ -31,9 +31,9 @@ def simulated_rate(encounter: Encounter) -> Measured:
     return Measured(-math.log1p(-encounter.p), encounter.se / (1 - encounter.p)).times(1 / swept)
 
 
-def reproduce(bench: Bench) -> Reproduction:
-    backward = dict(zip(_INTEGRATED, ballistic_rate(_INTEGRATED, paths=4096 if bench.quick else 16384), strict=True))
-    encounters = bench.simulate(map(straight_swimmers, _SIMULATED), 0.01, 10_000_000)
+def reproduce(job: FigureJob) -> Reproduction:
+    backward = dict(zip(_INTEGRATED, ballistic_rate(_INTEGRATED, paths=4096 if job.quick else 16384), strict=True))
+    encounters = job.simulate(map(straight_swimmers, _SIMULATED), 0.01, 10_000_000)
     forward = dict(zip(_SIMULATED, map(simulated_rate, encounters), strict=True))
 
     figure, axes = new_figure(size=(7, 4.6))

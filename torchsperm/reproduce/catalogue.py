@@ -8,7 +8,7 @@ from torchsperm.errors import InputError, unknown_name
 from torchsperm.sampling.settings import Execution, Sampling
 
 if TYPE_CHECKING:
-    from torchsperm.reproduce.bench import Fitter, Reproduction
+    from torchsperm.reproduce.job import Fitter, Reproduction
     from torchsperm.tables import Table
 
 # Each is drawn by `reproduce` in the module of the same name.
@@ -59,8 +59,8 @@ def reproduce_figure(
         fitter: fits an experiment, for the findings on p_f, c_bg and a. Without it they are left out.
     """
     check_figure(name, points)
-    from torchsperm.reproduce.bench import Bench
+    from torchsperm.reproduce.job import FigureJob
 
-    bench = Bench(quick, Sampling(seed=seed).seed, execution or Execution(), points, fitter)
-    result: Reproduction = importlib.import_module(f"torchsperm.reproduce.{name.replace('-', '_')}").reproduce(bench)
-    return dataclasses.replace(result, warnings=tuple(dict.fromkeys(bench.warnings)))
+    job = FigureJob(quick, Sampling(seed=seed).seed, execution or Execution(), points, fitter)
+    result: Reproduction = importlib.import_module(f"torchsperm.reproduce.{name.replace('-', '_')}").reproduce(job)
+    return dataclasses.replace(result, warnings=tuple(dict.fromkeys(job.warnings)))

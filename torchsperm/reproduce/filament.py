@@ -7,10 +7,10 @@ from matplotlib.axes import Axes
 
 from torchsperm.model.presets import preset
 from torchsperm.model.scenario import Scenario
+from torchsperm.plotting.reproduction import UM_PER_MM
 from torchsperm.plotting.style import BLUE, GREEN, PURPLE, RED, new_figure, parameter_axis
-from torchsperm.reproduce.bench import Bench, Reproduction
-from torchsperm.reproduce.drawing import UM_PER_MM
 from torchsperm.reproduce.findings import Claim, Finding
+from torchsperm.reproduce.job import FigureJob, Reproduction
 from torchsperm.reproduce.plume import SHEAR_RATE
 from torchsperm.studies.point_values import concentration
 from torchsperm.theory import Filament, Measured, eddy_lifetime, fit_filament, scaling_exponents
@@ -21,7 +21,7 @@ _WINDOWS = (1.5, 2, 3)  # how far each fit reaches, in lengths of the oldest puf
 _SPREAD = "The error is the scatter over fit windows and shear rates."
 
 
-def reproduce(bench: Bench) -> Reproduction:
+def reproduce(job: FigureJob) -> Reproduction:
     scenario = preset("arbacia", shear_rate=SHEAR_RATE)
     figure, (along, across, by_rate) = new_figure(1, 3, (4.9, 4.2))
     _draw_fit(along, across, scenario)

@@ -10,7 +10,7 @@ from torchsperm.io.safe_text import write_csv
 from torchsperm.reproduce.catalogue import FIGURES
 
 if TYPE_CHECKING:
-    from torchsperm.reproduce.bench import Reproduction
+    from torchsperm.reproduce.job import Reproduction
 
 TABLE_NAME = "findings.md"
 

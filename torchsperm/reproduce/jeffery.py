@@ -8,8 +8,8 @@ from scipy.optimize import minimize_scalar
 from torchsperm.model.presets import preset
 from torchsperm.model.scenario import Scenario
 from torchsperm.plotting.style import BLUE, GREY, RED, new_figure
-from torchsperm.reproduce.bench import Bench, Reproduction
 from torchsperm.reproduce.findings import Claim, Finding
+from torchsperm.reproduce.job import FigureJob, Reproduction
 from torchsperm.sampling.settings import Execution
 from torchsperm.studies.trajectories import Trajectories, trajectories
 from torchsperm.theory import Measured, azimuth_density, effective_aspect_ratio, jeffery_orbit, jeffery_period
@@ -35,9 +35,9 @@ def fitted_aspect_ratio(paths: Trajectories) -> Measured:
     return Measured.mean_of(minimize_scalar(misfit, bounds=bounds, args=(axes,)).x for axes in paths.helix_axes)
 
 
-def reproduce(bench: Bench) -> Reproduction:
+def reproduce(job: FigureJob) -> Reproduction:
     scenario = preset("arbacia", chemotaxis=False, shear_rate=_SHEAR_RATE)
-    paths, effective = free_orbits(scenario, _PATHS, bench.seed, bench.execution), effective_aspect_ratio(scenario)
+    paths, effective = free_orbits(scenario, _PATHS, job.seed, job.execution), effective_aspect_ratio(scenario)
     azimuths = np.arctan2(paths.helix_axes[..., 1], paths.helix_axes[..., 0])
     shown = int(np.abs(paths.helix_axes[:, 0, 2]).argmin())
 

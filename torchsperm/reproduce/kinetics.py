@@ -7,19 +7,19 @@ import torch
 
 from torchsperm.model.kinetics import fertilization_probability
 from torchsperm.model.presets import preset
+from torchsperm.plotting.reproduction import FERTILIZED_LABEL, draw_points
 from torchsperm.plotting.style import BLUE, RED, new_figure
-from torchsperm.reproduce.bench import Bench, Reproduction
-from torchsperm.reproduce.drawing import FERTILIZED_LABEL, draw_points
 from torchsperm.reproduce.findings import Claim, Finding
+from torchsperm.reproduce.job import FigureJob, Reproduction
 from torchsperm.theory import Measured, encounter_theory
 
 _SPERM_PER_EGG = np.geomspace(0.1, 1000, 65)
 _MARK_EVERY = 4
 
 
-def reproduce(bench: Bench) -> Reproduction:
+def reproduce(job: FigureJob) -> Reproduction:
     scenario = preset("purpuratus", corotation=False)
-    (simulated,) = bench.simulate([scenario], 0.004, 100_000)
+    (simulated,) = job.simulate([scenario], 0.004, 100_000)
     ballistic = float(encounter_theory(scenario, [0]).p_encounter[0])
     theory, centre, low, high = (
         fertilization_probability(p, scenario.p_f, torch.from_numpy(_SPERM_PER_EGG)).numpy()
@@ -31,7 +31,7 @@ def reproduce(bench: Bench) -> Reproduction:
     axes.plot(_SPERM_PER_EGG, theory, color=RED, label="kinetics with the ballistic P")
     marked = (values[::_MARK_EVERY] for values in (_SPERM_PER_EGG, centre, errors))
     axes.errorbar(*marked, fmt="o", color=BLUE, mfc="white", label="kinetics with the simulated P")
-    draw_points(axes, bench.points, lambda rows: rows["sperm_per_egg"])
+    draw_points(axes, job.points, lambda rows: rows["sperm_per_egg"])
     axes.set(xscale="log", xlabel=r"sperm per egg, $\rho_{sperm}/\rho_{egg}$", ylabel=FERTILIZED_LABEL)
     axes.set_title(f"S. purpuratus in still water, at the paper's $p_f$ = {scenario.p_f:g}")
     axes.legend(frameon=False)

@@ -1,18 +1,18 @@
 """Fig. 2: the optimal shear rate of Arbacia punctulata."""
 
 from torchsperm.model.presets import preset
+from torchsperm.plotting.reproduction import PER_MILLE, RARE_ENCOUNTER_LABEL, draw_theory, theory_rows
 from torchsperm.plotting.style import BLUE, GREEN, new_figure, parameter_axis
-from torchsperm.reproduce.bench import Bench, Reproduction
-from torchsperm.reproduce.curves import Curve
-from torchsperm.reproduce.drawing import PER_MILLE, RARE_ENCOUNTER_LABEL, draw_theory, theory_rows
 from torchsperm.reproduce.findings import Claim, Finding
+from torchsperm.reproduce.job import FigureJob, Reproduction
+from torchsperm.reproduce.series import SimulatedSeries
 from torchsperm.theory import Measured, TheoryCurve, encounter_theory
 from torchsperm.theory.search import ballistic_flux
 
 RATES = (0, 0.012, 0.03, 0.06, 0.1, 0.15, 0.2, 0.3, 0.5, 1)
 
 
-def reproduce(bench: Bench) -> Reproduction:
+def reproduce(job: FigureJob) -> Reproduction:
     turning = preset("arbacia")
     plain = turning.replace(corotation=False)
     scenarios = {
@@ -20,7 +20,7 @@ def reproduce(bench: Bench) -> Reproduction:
         "without co-rotation": plain,
         "without chemotaxis": plain.replace(chemotaxis=False),
     }
-    turned, unturned, blind = curves = list(bench.curves(scenarios, RATES, 0.02, 100_000).values())
+    turned, unturned, blind = curves = list(job.curves(scenarios, RATES, 0.02, 100_000).values())
     theory = encounter_theory(plain, RATES)
     flux = theory.fit_flux(unturned.encounters[1:])
     fitted = encounter_theory(plain, RATES, flux.value)
@@ -39,7 +39,9 @@ def reproduce(bench: Bench) -> Reproduction:
     return Reproduction(figure, numbers, _findings(turned, unturned, blind, theory, flux))
 
 
-def _findings(turned: Curve, unturned: Curve, blind: Curve, theory: TheoryCurve, flux: Measured) -> list[Finding]:
+def _findings(
+    turned: SimulatedSeries, unturned: SimulatedSeries, blind: SimulatedSeries, theory: TheoryCurve, flux: Measured
+) -> list[Finding]:
     optimum = unturned.optimum()
     shift = optimum if isinstance(optimum, str) else Measured(theory.optimal_shear_rate, 0).over(optimum)
     return [

@@ -10,10 +10,10 @@ from scipy.signal import find_peaks
 
 from torchsperm.model.presets import preset
 from torchsperm.model.scenario import Scenario
+from torchsperm.plotting.reproduction import UM_PER_MM
 from torchsperm.plotting.style import BLUE, GREY, RED, new_figure
-from torchsperm.reproduce.bench import Bench, Reproduction
-from torchsperm.reproduce.drawing import UM_PER_MM
 from torchsperm.reproduce.findings import Claim, Finding
+from torchsperm.reproduce.job import FigureJob, Reproduction
 from torchsperm.reproduce.plume import SHEAR_RATE
 from torchsperm.sampling.estimator import Array
 from torchsperm.sampling.settings import Execution
@@ -56,13 +56,13 @@ def _damped_cosine(times: Array, amplitude: float, frequency: float, damping_rat
     return amplitude * np.exp(-damping_rate * times) * np.cos(frequency * times + phase)
 
 
-def reproduce(bench: Bench) -> Reproduction:
+def reproduce(job: FigureJob) -> Reproduction:
     scenario = preset("arbacia", shear_rate=SHEAR_RATE, corotation=False)
     filament = fit_filament(scenario)
-    swings = small_swings(scenario, filament, bench.seed, bench.execution)
+    swings = small_swings(scenario, filament, job.seed, job.execution)
 
     figure, (large, small) = new_figure(1, 2, (6.4, 4.4))
-    _draw_entries(large, scenario, filament, bench)
+    _draw_entries(large, scenario, filament, job)
     times, z, _, _, theory = swings[len(swings) // 2]
     small.plot(times, z / UM_PER_MM, color=BLUE, label="3-D helical path")
     linear = _damped_cosine(times, z[0], theory.frequency, theory.damping_rate, 0)
@@ -96,7 +96,7 @@ def reproduce(bench: Bench) -> Reproduction:
     return Reproduction(figure, numbers, findings)
 
 
-def _draw_entries(axes: Axes, scenario: Scenario, filament: Filament, bench: Bench) -> None:
+def _draw_entries(axes: Axes, scenario: Scenario, filament: Filament, job: FigureJob) -> None:
     """Paths that enter the filament from above, and the effective equation for the middle one of them."""
     x, heading = (v.ravel() for v in np.meshgrid(np.multiply(_ENTRIES, filament.length), -np.radians(_ENTRY_ANGLES)))
     paths = trajectories(
@@ -104,8 +104,8 @@ def _draw_entries(axes: Axes, scenario: Scenario, filament: Filament, bench: Ben
         starts=np.stack([x, filament.centre(x), filament.radius(x)], axis=-1),
         directions=np.stack([np.cos(heading), 0 * x, np.sin(heading)], axis=-1),
         duration=_SECONDS_SHOWN,
-        seed=bench.seed,
-        execution=bench.execution,
+        seed=job.seed,
+        execution=job.execution,
     )
 
     def draw(distance: Array, colour: str, line: str, width: float, label: str | None) -> None:

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 from torchsperm.model.parameters import CUBIC_UM_PER_ML
 from torchsperm.model.presets import preset
 from torchsperm.model.scenario import Scenario
+from torchsperm.plotting.reproduction import UM_PER_MM
 from torchsperm.plotting.style import BLUE, GREEN, RED, new_figure, parameter_axis
-from torchsperm.reproduce.bench import Bench, Reproduction
-from torchsperm.reproduce.curves import Curve
-from torchsperm.reproduce.drawing import UM_PER_MM
 from torchsperm.reproduce.findings import Claim, Finding
+from torchsperm.reproduce.job import FigureJob, Reproduction
+from torchsperm.reproduce.series import SimulatedSeries
 from torchsperm.theory import Measured
 
 RATES = (0, 0.03, 0.1, 0.2, 0.3, 0.5, 0.8, 1.5)
@@ -60,13 +60,13 @@ def base_case() -> Scenario:
     return preset("arbacia", exposure_time=90, egg_density=_egg_density(15))
 
 
-def reproduce(bench: Bench) -> Reproduction:
+def reproduce(job: FigureJob) -> Reproduction:
     scenarios = {
         f"{study.symbol} = {name}": base_case().replace(**{study.parameter: value})
         for study in STUDIES
         for name, value in study.values.items()
     }
-    curves = bench.curves(scenarios, RATES, *PRECISION)
+    curves = job.curves(scenarios, RATES, *PRECISION)
 
     figure, panels = new_figure(2, 2, (5.8, 4.0))
     for axes, study in zip(panels.flat, STUDIES, strict=True):
@@ -83,7 +83,7 @@ def reproduce(bench: Bench) -> Reproduction:
     return Reproduction(figure, numbers, _ratios(curves) + _trends(curves))
 
 
-def _ratios(curves: dict[str, Curve]) -> list[Finding]:
+def _ratios(curves: dict[str, SimulatedSeries]) -> list[Finding]:
     findings = [
         Finding("Peak P over still water, base case", Claim.stated("13.6"), curves["ρ = 5"].gain(), cause=_NOISE)
     ]
@@ -95,7 +95,7 @@ def _ratios(curves: dict[str, Curve]) -> list[Finding]:
     return findings
 
 
-def _trends(curves: dict[str, Curve]) -> list[Finding]:
+def _trends(curves: dict[str, SimulatedSeries]) -> list[Finding]:
     def peaks(first: str, second: str) -> Measured | str:
         upper, lower = curves[first].peak(), curves[second].peak()
         return upper.p.over(lower.p) if upper and lower else "no peak in the range"

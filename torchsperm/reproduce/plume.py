@@ -4,8 +4,8 @@ import math
 
 from torchsperm.model.presets import preset
 from torchsperm.plotting.style import new_figure
-from torchsperm.reproduce.bench import Bench, Reproduction
 from torchsperm.reproduce.findings import Finding
+from torchsperm.reproduce.job import FigureJob, Reproduction
 from torchsperm.studies.trajectories import trajectories
 
 SHEAR_RATE = 0.17
@@ -13,14 +13,14 @@ _PATHS = 4
 _ROWS_A_PATH = 400
 
 
-def reproduce(bench: Bench) -> Reproduction:
+def reproduce(job: FigureJob) -> Reproduction:
     steady = preset("arbacia", shear_rate=SHEAR_RATE)
     flows = {"unsteady": steady.replace(flow="unsteady", evolving_field=True), "steady": steady}
     figure, panels = new_figure(1, 2, (6.5, 4.6), width_ratios=(1, 1.5))
     numbers = []
     for axes, (name, scenario) in zip(panels, flows.items(), strict=True):
-        paths = trajectories(scenario, _PATHS, seed=bench.seed, execution=bench.execution)
-        bench.warnings.extend(paths.warnings)
+        paths = trajectories(scenario, _PATHS, seed=job.seed, execution=job.execution)
+        job.warnings.extend(paths.warnings)
         paths.draw(axes)
         axes.legend(frameon=False, loc="best")
         axes.set_title(

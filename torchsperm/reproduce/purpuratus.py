@@ -7,11 +7,11 @@ from matplotlib.axes import Axes
 
 from torchsperm.model.presets import preset
 from torchsperm.model.scenario import Scenario, shear_from_dissipation
+from torchsperm.plotting.reproduction import FERTILIZED_LABEL, draw_points, draw_theory, theory_rows
 from torchsperm.plotting.style import BLUE, GREEN, GREY, ORANGE, new_figure, parameter_axis
-from torchsperm.reproduce.bench import Bench, Reproduction
-from torchsperm.reproduce.curves import Curve
-from torchsperm.reproduce.drawing import FERTILIZED_LABEL, draw_points, draw_theory, theory_rows
 from torchsperm.reproduce.findings import Claim, Finding
+from torchsperm.reproduce.job import FigureJob, Reproduction
+from torchsperm.reproduce.series import SimulatedSeries
 from torchsperm.theory import Measured, background_concentration, encounter_theory
 
 RATES = (0, 3, 10, 20, 30, 45, 70, 100, 140, 200, 300, 500, 1000)
@@ -24,13 +24,11 @@ _EULER = "The paper's collapse without co-rotation is an error of its time step;
 _ROUNDED = "The paper seems to round upward."
 
 
-def reproduce(bench: Bench) -> Reproduction:
+def reproduce(job: FigureJob) -> Reproduction:
     plain, turning = (preset("purpuratus", corotation=turns, a=a) for turns, a in _PAPER_A.items())
     scenarios = {"converged, without co-rotation": plain, "converged, with co-rotation": turning}
-    unturned, turned = bench.curves(scenarios, RATES, *PRECISION).values()
-    (euler,) = bench.curves(
-        {"the paper's Euler step": plain.replace(scheme="paper")}, _EULER_RATES, 0.02, 4000
-    ).values()
+    unturned, turned = job.curves(scenarios, RATES, *PRECISION).values()
+    (euler,) = job.curves({"the paper's Euler step": plain.replace(scheme="paper")}, _EULER_RATES, 0.02, 4000).values()
     theory = encounter_theory(plain, RATES)
 
     figure, panels = new_figure(1, 2, (6.2, 4.8), sharey=True)
@@ -40,14 +38,14 @@ def reproduce(bench: Bench) -> Reproduction:
     panels[0].axvline(_drop_scale(plain), color=GREY, linestyle=":", label="the paper's scale estimate")
     turned.draw(panels[1], True, color=GREEN, marker="^", label="converged")
     for axes, scenario in zip(panels, (plain, turning), strict=True):
-        _finish_panel(axes, scenario, bench)
+        _finish_panel(axes, scenario, job)
     panels[0].set(ylabel=FERTILIZED_LABEL, ylim=(-0.02, 1.02))
     figure.suptitle(f"S. purpuratus without chemotaxis, simulated at the paper's $p_f$ = {plain.p_f:g}")
 
     numbers = [row for curve in (unturned, turned, euler) for row in curve.rows()] + theory_rows(
         theory, "ballistic theory"
     )
-    return Reproduction(figure, numbers, _findings(plain, unturned, turned, euler) + _fitted(bench))
+    return Reproduction(figure, numbers, _findings(plain, unturned, turned, euler) + _fitted(job))
 
 
 def _drop_scale(scenario: Scenario) -> float:
@@ -55,14 +53,14 @@ def _drop_scale(scenario: Scenario) -> float:
     return 2 * math.pi * scenario.net_speed / (0.1 * scenario.egg_radius)
 
 
-def _finish_panel(axes: Axes, scenario: Scenario, bench: Bench) -> None:
+def _finish_panel(axes: Axes, scenario: Scenario, job: FigureJob) -> None:
     """Add a user's points, the axes and the legend. The paper's a relates dissipation to shear."""
 
     def shear(dissipation: Any) -> Any:
         return shear_from_dissipation(dissipation, scenario.a, scenario.viscosity)
 
-    draw_points(axes, bench.points, lambda rows: shear(rows["dissipation"]))
-    rates = [*RATES, *(shear(bench.points.rows["dissipation"]) if bench.points else ())]
+    draw_points(axes, job.points, lambda rows: shear(rows["dissipation"]))
+    rates = [*RATES, *(shear(job.points.rows["dissipation"]) if job.points else ())]
     parameter_axis(axes, rates)
     stokes_limit = 1 / scenario.replace(shear_rate=1).reynolds_number
     axes.axvspan(stokes_limit, axes.get_xlim()[1], color=GREY, alpha=0.1, linewidth=0, label="Reynolds number above 1")
@@ -77,12 +75,14 @@ def _finish_panel(axes: Axes, scenario: Scenario, bench: Bench) -> None:
     axes.legend(frameon=False, loc="lower left")
 
 
-def _findings(scenario: Scenario, unturned: Curve, turned: Curve, euler: Curve) -> list[Finding]:
-    def a_from(curve: Curve) -> Measured | str:
+def _findings(
+    scenario: Scenario, unturned: SimulatedSeries, turned: SimulatedSeries, euler: SimulatedSeries
+) -> list[Finding]:
+    def a_from(curve: SimulatedSeries) -> Measured | str:
         onset = curve.falls_to(_ONSET, True)
         return onset if isinstance(onset, str) else onset.times(1 / shear_from_dissipation(1, 1, scenario.viscosity))
 
-    def remaining(curve: Curve) -> Measured:
+    def remaining(curve: SimulatedSeries) -> Measured:
         return curve.at(300, True).over(curve.at(0, True))
 
     collapse = Claim("near 0 (a rapid drop above 100/s)", 0, 0.1)
@@ -105,13 +105,13 @@ def _findings(scenario: Scenario, unturned: Curve, turned: Curve, euler: Curve) 
     ]
 
 
-def _fitted(bench: Bench) -> list[Finding]:
-    if bench.fitter is None:
+def _fitted(job: FigureJob) -> list[Finding]:
+    if job.fitter is None:
         return []
-    unturned, turned = (bench.fitter("mead_denny", bench.points, turns) for turns in _PAPER_A)
-    circular = "" if bench.points else "It agrees by construction: the 9 % that we fit is the paper's own fit."
+    unturned, turned = (job.fitter("mead_denny", job.points, turns) for turns in _PAPER_A)
+    circular = "" if job.points else "It agrees by construction: the 9 % that we fit is the paper's own fit."
     return [
-        Finding("Fitted a without co-rotation", Claim.stated(_PAPER_A[False]), unturned["a"], bench.fitted_to, _EULER),
-        Finding("Fitted a with co-rotation", Claim.stated(_PAPER_A[True]), turned["a"], bench.fitted_to),
-        Finding("Fitted p_f", Claim.stated("0.10"), turned["p_f"], f"{bench.fitted_to} {circular}".strip()),
+        Finding("Fitted a without co-rotation", Claim.stated(_PAPER_A[False]), unturned["a"], job.fitted_to, _EULER),
+        Finding("Fitted a with co-rotation", Claim.stated(_PAPER_A[True]), turned["a"], job.fitted_to),
+        Finding("Fitted p_f", Claim.stated("0.10"), turned["p_f"], f"{job.fitted_to} {circular}".strip()),
     ]

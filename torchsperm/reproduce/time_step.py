@@ -4,8 +4,8 @@ from torchsperm.dynamics.setup import time_step
 from torchsperm.model.presets import preset
 from torchsperm.model.validity import euler_drift
 from torchsperm.plotting.style import BLUE, ORANGE, RED, new_figure, parameter_axis
-from torchsperm.reproduce.bench import Bench, Reproduction
 from torchsperm.reproduce.findings import Claim, Finding
+from torchsperm.reproduce.job import FigureJob, Reproduction
 from torchsperm.theory import Measured, encounter_theory
 
 SHEAR_RATE = 200
@@ -14,10 +14,10 @@ _STYLES = {"paper": ("Euler (the paper's scheme)", ORANGE, "s-"), "accurate": ("
 _MS_PER_S = 1000
 
 
-def reproduce(bench: Bench) -> Reproduction:
+def reproduce(job: FigureJob) -> Reproduction:
     base = preset("purpuratus", corotation=False, shear_rate=SHEAR_RATE)
     keys = [(scheme, scale) for scheme, scales in _STEP_SCALES.items() for scale in scales]
-    encounters = bench.simulate([base.replace(scheme=scheme, step_scale=scale) for scheme, scale in keys], 0.02, 4000)
+    encounters = job.simulate([base.replace(scheme=scheme, step_scale=scale) for scheme, scale in keys], 0.02, 4000)
     numbers = [
         {"scheme": e.scenario.scheme, "time_step": time_step(e.scenario), "p_encounter": e.p, "p_encounter_se": e.se}
         for e in encounters

@@ -15,7 +15,7 @@ from torchsperm.dynamics.events import Status
 from torchsperm.errors import SimulationError
 from torchsperm.numerics.vectors import Quaternion, Vector, random_directions, uniform
 from torchsperm.sampling.arena import Arena, Starts
-from torchsperm.sampling.estimator import Chunk, Curve, Tally, accumulated, steps_taken
+from torchsperm.sampling.estimator import Chunk, ProbabilityByTime, Tally, accumulated, steps_taken
 
 _STEPS_PER_ROUND = 256  # short enough that a few slow cells do not keep those that left waiting
 _CANDIDATES = 8
@@ -50,9 +50,9 @@ class Direct:
     def probability(self, tally: Tally) -> float:
         return float(self.curve(tally).p[-1])
 
-    def curve(self, tally: Tally) -> Curve:
+    def curve(self, tally: Tally) -> ProbabilityByTime:
         p = tally.sums / tally.cells
-        return Curve(p, p * (1 - p) / tally.cells, 1 / tally.cells)
+        return ProbabilityByTime(p, p * (1 - p) / tally.cells, 1 / tally.cells)
 
 
 def reenter(arena: Arena, times: Tensor, generator: torch.Generator) -> Starts:

@@ -8,7 +8,7 @@ from scipy.special import betaincinv
 
 from torchsperm.model.kinetics import fertilization_probability
 from torchsperm.model.scenario import Scenario
-from torchsperm.sampling.estimator import Array, Curve
+from torchsperm.sampling.estimator import Array, ProbabilityByTime
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -58,7 +58,7 @@ class Encounter:
         return (1 - fertilized) * scenario.p_f * scenario.sperm_density / scenario.egg_density * self.se
 
 
-def standard_errors(curve: Curve) -> Array:
+def standard_errors(curve: ProbabilityByTime) -> Array:
     """Where no path hit, or all did, the sample has no scatter. The error is then what one path counts."""
     has_scatter = (curve.variance > (1e-6 * curve.one_hit) ** 2) & (curve.p < 1)
     return np.where(has_scatter, np.sqrt(np.maximum(curve.variance, 0)), curve.one_hit)

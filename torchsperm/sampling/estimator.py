@@ -33,7 +33,7 @@ class Tally:
         return Tally(self.cells - other.cells, self.hits - other.hits, self.steps - other.steps, self.sums - other.sums)
 
 
-class Curve(NamedTuple):
+class ProbabilityByTime(NamedTuple):
     """P and its variance at the reported times. `one_hit` is about what a single further hit would add to P."""
 
     p: Array
@@ -59,7 +59,7 @@ class Estimator(Protocol):
 
     def sample(self, cells: int, generator: torch.Generator) -> Chunk: ...
 
-    def curve(self, tally: Tally) -> Curve: ...
+    def curve(self, tally: Tally) -> ProbabilityByTime: ...
 
     def probability(self, tally: Tally) -> float:
         """The last P of `curve`, without the work for its variance."""

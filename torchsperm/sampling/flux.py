@@ -20,7 +20,7 @@ from torchsperm.model.scenario import Scenario
 from torchsperm.numerics.region import Region
 from torchsperm.numerics.vectors import Vector, on_sphere, random_directions, random_frames, uniform
 from torchsperm.sampling.arena import Arena, Starts, inward_flux
-from torchsperm.sampling.estimator import REPORTED_TIMES, Chunk, Curve, Tally, accumulated, steps_taken
+from torchsperm.sampling.estimator import REPORTED_TIMES, Chunk, ProbabilityByTime, Tally, accumulated, steps_taken
 
 # Russian roulette: a cell that strays to a level q above this one is followed with probability (_STRAY_LEVEL/q)² ...
 _STRAY_LEVEL = 2.0
@@ -28,7 +28,7 @@ _LOWEST_SURVIVAL = 1 / 16  # ... but at least this, so that no weight gets large
 _INSIDE_LEVEL = 1 - 1e-4  # clear of float32 rounding for a cell that starts on the surface
 # Few cells get to the egg from further along the filament than this share of what they can still swim ...
 _LIKELY_RANGE = 0.4
-_LOWEST_PROMISE = 0.15  # ... so those are launched more rarely, down to this, and count for more
+_LOWEST_LAUNCH_RATE = 0.15  # ... so those are launched more rarely, down to this, and count for more
 _PILOT_DRAWS = 4096
 _MOST_DRAWS_PER_LAUNCH = 32
 
@@ -71,15 +71,15 @@ def _crossed_surface(arena: Arena, region: Region, count: int, generator: torch.
 SOURCES: tuple[Source, ...] = (_started_inside, _reentered_inside, _crossed_surface)
 
 
-def _promise(design: Scenario, starts: Starts) -> Tensor:
+def _launch_rate(design: Scenario, starts: Starts) -> Tensor:
     """The relative rate at which such starts are launched. It affects only the variance."""
     likely = _LIKELY_RANGE * design.net_speed * (design.exposure_time - starts.time) + design.egg_radius
-    return _LOWEST_PROMISE + (1 - _LOWEST_PROMISE) / (1 + (starts.position.x.abs() / likely) ** 3)
+    return _LOWEST_LAUNCH_RATE + (1 - _LOWEST_LAUNCH_RATE) / (1 + (starts.position.x.abs() / likely) ** 3)
 
 
 @dataclass(frozen=True)
 class Flux:
-    """`exposed` is what a promising launch counts, and `draws` are each source's draws per launch.
+    """`exposed` is what a launch at the full rate counts, and `draws` are each source's draws per launch.
 
     `design` sets how starts are drawn. Sharing it gives nearby arenas common random numbers.
     """
@@ -97,7 +97,7 @@ class Flux:
         """Share the work among the sources. This pilot draw affects only the variance."""
         generator = torch.Generator().manual_seed(0)
         pilots = [source(arena, region, _PILOT_DRAWS, generator) for source in SOURCES]
-        weights = [(starts.weight * _promise(arena.scenario, starts)).double().numpy() for starts in pilots]
+        weights = [(starts.weight * _launch_rate(arena.scenario, starts)).double().numpy() for starts in pilots]
         total = sum(weight.mean() for weight in weights)
         draws = tuple(float(min(w.max(), _MOST_DRAWS_PER_LAUNCH * w.mean()) / total) for w in weights)
         return Flux(arena, arena.scenario, region, float(total) / arena.scenario.water_volume, draws)
@@ -109,7 +109,7 @@ class Flux:
             count = max(16, math.ceil(cells * draws))  # never none: the pilot may have missed a small source
             starts = source(self.arena, self.region, count, generator)
             weight = starts.weight * (cells / (count * self.arena.scenario.water_volume))
-            typical = self.exposed / _promise(self.design, starts)
+            typical = self.exposed / _launch_rate(self.design, starts)
             drawn.append((starts._replace(weight=weight).thinned(typical, generator), count))
         return drawn
 
@@ -188,7 +188,9 @@ class Flux:
     def probability(self, tally: Tally) -> float:
         return float(self.curve(tally).p[-1])
 
-    def curve(self, tally: Tally) -> Curve:
+    def curve(self, tally: Tally) -> ProbabilityByTime:
         """Cells that have hit no longer re-enter. That is corrected to first order, which leaves an error below P²."""
         p, by_birth = tally.sums[0] / tally.cells, tally.sums[2:] / tally.cells
-        return Curve(np.clip(p - p @ by_birth, 0, 1), tally.sums[1] / tally.cells**2, self.exposed / tally.cells)
+        return ProbabilityByTime(
+            np.clip(p - p @ by_birth, 0, 1), tally.sums[1] / tally.cells**2, self.exposed / tally.cells
+        )

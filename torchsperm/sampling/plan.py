@@ -50,7 +50,7 @@ def choose_estimator(arena: Arena, plume: Plume | None, method: str, may_be_rare
     return Renewal(arena, scenario) if method == "renewal" else Direct(arena)
 
 
-class Plan:
+class SamplingPlan:
     """Sampling goes in rounds. Each round's size follows from the rounds before, and from nothing else."""
 
     def __init__(self, scenario: Scenario, plume: Plume | None, sampling: Sampling) -> None:

@@ -18,7 +18,7 @@ from torchsperm.dynamics.events import Status
 from torchsperm.model.scenario import Scenario
 from torchsperm.numerics.vectors import on_sphere, uniform
 from torchsperm.sampling.arena import Arena, Starts
-from torchsperm.sampling.estimator import REPORTED_TIMES, Array, Chunk, Curve, Tally, steps_taken
+from torchsperm.sampling.estimator import REPORTED_TIMES, Array, Chunk, ProbabilityByTime, Tally, steps_taken
 
 # Durations are shared between the two nearest of these intervals' ends, which keeps their mean exactly.
 LATTICE = 1024
@@ -146,7 +146,7 @@ class Renewal:
     def probability(self, tally: Tally) -> float:
         return float(self.influence(tally).p[-1].clip(0, 1))
 
-    def curve(self, tally: Tally) -> Curve:
+    def curve(self, tally: Tally) -> ProbabilityByTime:
         """The variance is that of the passages' influences (the delta method)."""
         influence, totals = self.influence(tally), _totals(tally)[:, None, None]
         nodes = np.arange(1, REPORTED_TIMES + 1) * (LATTICE // REPORTED_TIMES)
@@ -159,7 +159,7 @@ class Renewal:
             variance.append(
                 ((below_squared * low**2 + 2 * product * low * high + above_squared * high**2) / totals**2).sum()
             )
-        return Curve(np.clip(influence.p[nodes], 0, 1), np.array(variance), 1 / tally.cells)
+        return ProbabilityByTime(np.clip(influence.p[nodes], 0, 1), np.array(variance), 1 / tally.cells)
 
 
 def _totals(tally: Tally) -> Array:

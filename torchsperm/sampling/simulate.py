@@ -14,7 +14,7 @@ from torchsperm.sampling.checkpoints import Checkpoints
 from torchsperm.sampling.chunks import Task
 from torchsperm.sampling.encounter import Encounter
 from torchsperm.sampling.estimator import Tally
-from torchsperm.sampling.plan import Plan, check_method
+from torchsperm.sampling.plan import SamplingPlan, check_method
 from torchsperm.sampling.settings import Execution, Sampling
 from torchsperm.sampling.workers import Workers, workers_for
 
@@ -74,12 +74,12 @@ def _sample(
     workers: Workers,
     checkpoints: Checkpoints,
     report: Callable[[float, str], None],
-) -> list[Plan]:
+) -> list[SamplingPlan]:
     keys = list(dict.fromkeys(plume_key(scenario) for scenario in scenarios if scenario.steers))
     report(0.0, "computing the attractant fields" if keys else "starting")
     plumes = dict(zip(keys, side_by_side(plume_of, keys), strict=True))
     with torch_threads(1):
-        plans = [Plan(s, plumes[plume_key(s)] if s.steers else None, sampling) for s in scenarios]
+        plans = [SamplingPlan(s, plumes[plume_key(s)] if s.steers else None, sampling) for s in scenarios]
 
     while active := [plan for plan in plans if not plan.finished]:
         owners = {id(plan.estimator): plan for plan in active}

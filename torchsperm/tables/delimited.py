@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from torchsperm.errors import InputError
 from torchsperm.io.decoding import decode
 from torchsperm.tables.cells import readings
-from torchsperm.tables.grid import Grid, collect_rows
+from torchsperm.tables.grid import CellGrid, collect_rows
 
 # In a tie the earlier one wins, since a comma may also be a decimal mark.
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
@@ -19,13 +19,13 @@ _SAMPLE_CHARACTERS = 100_000
 _SAMPLE_ROWS = 300
 
 
-def read_delimited(content: bytes, encoding: str | None) -> Grid:
+def read_delimited(content: bytes, encoding: str | None) -> CellGrid:
     """The rows of a text file, each with the line on which it starts."""
     decoded = decode(content, encoding)
     hint = _EXCEL_HINT.match(decoded.text)
     text = _CODE_FENCE.sub("", decoded.text[hint.end() if hint else 0 :])
     separator = hint[1] if hint else _find_separator(text[:_SAMPLE_CHARACTERS])
-    grid = Grid(collect_rows(_records(text, separator)), separator=separator)
+    grid = CellGrid(collect_rows(_records(text, separator)), separator=separator)
     grid.report.notes.append(f"Text in {decoded.encoding}, separated by {_SEPARATORS[separator]}.")
     if decoded.guessed_line:
         grid.report.warnings.append(

@@ -25,7 +25,7 @@ class Row(NamedTuple):
 
 
 @dataclass
-class Grid:
+class CellGrid:
     """The rows of a text file or of one sheet that are not empty."""
 
     rows: list[Row]

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from torchsperm.errors import InputError
 from torchsperm.tables.cells import Cell, is_missing, label, plain, readings
 from torchsperm.tables.digitized import is_xy_row, stack_series
-from torchsperm.tables.grid import Grid, Row
+from torchsperm.tables.grid import CellGrid, Row
 from torchsperm.tables.headers import recognize, squeezed
 from torchsperm.tables.report import Report, listed
 from torchsperm.tables.units import is_unit
@@ -28,7 +28,7 @@ class Layout:
     upper: Row | None = None
 
 
-def find_layout(grid: Grid, user_names: Iterable[str]) -> Layout:
+def find_layout(grid: CellGrid, user_names: Iterable[str]) -> Layout:
     """`user_names` are headers that the user has mentioned, which help to find the header row."""
     if not grid.rows:
         raise InputError("The table is empty.")

@@ -25,7 +25,7 @@ _ORDER = (
 _TYPES = {"fertilized": "int64", "total": "int64", "polyspermic": "int64", "chemotaxis": "bool"}
 
 
-class Measurements(NamedTuple):
+class ReadColumns(NamedTuple):
     """The `rows` of a `Table`, which of the columns' cells they `kept`, and the columns that were `left_out`."""
 
     rows: pd.DataFrame
@@ -36,7 +36,7 @@ class Measurements(NamedTuple):
 
 def read_measurements(
     columns: Mapping[str, Column], options: TableOptions, digitized: bool, report: Report
-) -> Measurements:
+) -> ReadColumns:
     """Read and check the columns."""
     values = {}
     for name in [name for name in OUR_UNITS if name in columns]:
@@ -73,7 +73,7 @@ def read_measurements(
         rows = rows.assign(sperm_per_egg=rows["sperm_density"] / rows["egg_density"])
     rows = rows.astype({name: kind for name, kind in _TYPES.items() if name in rows})
     rows = rows[[name for name in _ORDER if name in rows]].reset_index(drop=True)
-    return Measurements(rows, complete, left_out, are_fertilized)
+    return ReadColumns(rows, complete, left_out, are_fertilized)
 
 
 def _read_chemotaxis(

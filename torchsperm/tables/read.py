@@ -18,7 +18,7 @@ from torchsperm.tables.decimal_mark import find_mark, given_mark
 from torchsperm.tables.delimited import read_delimited
 from torchsperm.tables.file_columns import file_columns
 from torchsperm.tables.frame import frame_layout
-from torchsperm.tables.grid import Grid
+from torchsperm.tables.grid import CellGrid
 from torchsperm.tables.headers import TEXT_COLUMNS
 from torchsperm.tables.layout import Layout, find_layout
 from torchsperm.tables.limits import ADVICE, MAX_FILE_BYTES
@@ -44,7 +44,7 @@ def read_table(source: str | Path | pd.DataFrame, options: TableOptions | None =
         layout = frame_layout(source)
         return _interpret(layout, options, Report(), source.to_csv().encode(errors="replace"), point_is_usual=True)
     content = read_bytes(Path(source), MAX_FILE_BYTES, ADVICE)
-    grid = Grid([])
+    grid = CellGrid([])
     try:
         if is_workbook(content):
             grid = _only_table(read_workbook(content, options.sheet), options)
@@ -64,12 +64,12 @@ def _mentioned_headers(options: TableOptions) -> list[str]:
     return [str(name) for name in (*options.columns.values(), *options.where) if name]
 
 
-def _only_table(sheets: list[Grid], options: TableOptions) -> Grid:
+def _only_table(sheets: list[CellGrid], options: TableOptions) -> CellGrid:
     """The one sheet that holds measurements."""
 
-    def passes(sheet: Grid, test: Callable[[Layout], object]) -> bool:
+    def passes(sheet: CellGrid, test: Callable[[Layout], object]) -> bool:
         try:
-            return bool(test(find_layout(Grid(sheet.rows), _mentioned_headers(options))))
+            return bool(test(find_layout(CellGrid(sheet.rows), _mentioned_headers(options))))
         except InputError:
             return False
 

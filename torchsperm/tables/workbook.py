@@ -10,7 +10,7 @@ from typing import Any
 from torchsperm.errors import InputError
 from torchsperm.io.decoding import MEGABYTE
 from torchsperm.tables.cells import Cell, Number, label
-from torchsperm.tables.grid import Grid, collect_rows
+from torchsperm.tables.grid import CellGrid, collect_rows
 from torchsperm.tables.limits import ADVICE, MAX_UNPACKED_BYTES
 from torchsperm.tables.report import Report, listed, quoted
 
@@ -24,7 +24,7 @@ def is_workbook(content: bytes) -> bool:
     return content.startswith((_ZIP_MAGIC, _OLD_EXCEL_MAGIC))
 
 
-def read_workbook(content: bytes, sheet: str | None) -> list[Grid]:
+def read_workbook(content: bytes, sheet: str | None) -> list[CellGrid]:
     """The chosen sheet, or else every visible one."""
     import openpyxl
 
@@ -42,7 +42,9 @@ def read_workbook(content: bytes, sheet: str | None) -> list[Grid]:
                 for data_only in (True, False)
             )
             return [
-                Grid(collect_rows(_rows(values[name], formulas[name])), Report([f"Sheet {quoted(name)}."]), sheet=name)
+                CellGrid(
+                    collect_rows(_rows(values[name], formulas[name])), Report([f"Sheet {quoted(name)}."]), sheet=name
+                )
                 for name in _chosen_sheets(values, sheet)
             ]
     except InputError:

@@ -9,10 +9,10 @@ from torchsperm.errors import InputError, unknown_name
 from torchsperm.io.config import read_config
 from torchsperm.model.parameters import PARAMETERS, parse_value
 from torchsperm.model.presets import preset, preset_entries
-from torchsperm.model.scenario import CHOICES, DIALS, SWITCHES, Scenario, shear_from_dissipation
+from torchsperm.model.scenario import CHOICES, NUMERICAL_SETTINGS, SWITCHES, Scenario, shear_from_dissipation
 from torchsperm.sampling.settings import Execution, Sampling
 
-_SCENARIO_KEYS = (*(name for name in PARAMETERS if name != "shear_rate"), *CHOICES, *SWITCHES, *DIALS)
+_SCENARIO_KEYS = (*(name for name in PARAMETERS if name != "shear_rate"), *CHOICES, *SWITCHES, *NUMERICAL_SETTINGS)
 _SPECIES_KEYS = tuple(name for name in PARAMETERS if name not in ("shear_rate", "sperm_density"))
 _SAMPLING_KEYS = ("rel_error", "cells", "max_cells", "seed")
 _SHARED_KEYS = ("preset", "shear", "dissipation", "device", "estimator", *_SAMPLING_KEYS, *_SCENARIO_KEYS)
@@ -114,7 +114,7 @@ def _parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
     for name, value in (split_assignment(text, "--set") for text in assignments):
         if name == "shear_rate":
             raise InputError("Set the shear rate with --shear.")
-        if name in DIALS:
+        if name in NUMERICAL_SETTINGS:
             try:
                 values[name] = float(value)
             except ValueError:
@@ -122,5 +122,7 @@ def _parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
         elif name in PARAMETERS:
             values[name] = parse_value(name, value)
         else:
-            raise unknown_name("parameter", name, [key for key in (*PARAMETERS, *DIALS) if key != "shear_rate"])
+            raise unknown_name(
+                "parameter", name, [key for key in (*PARAMETERS, *NUMERICAL_SETTINGS) if key != "shear_rate"]
+            )
     return values

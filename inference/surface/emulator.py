@@ -1,4 +1,4 @@
-"""Evaluate one sheet of the surface quickly, as a weighted sum of kernels at fixed centres."""
+"""Evaluate one emulator of the surface quickly, as a weighted sum of kernels at fixed centres."""
 
 from collections.abc import Mapping
 
@@ -9,7 +9,7 @@ from torchsperm.errors import InputError
 from torchsperm.inference.surface.axis import Span
 from torchsperm.inference.surface.kernel import TREND_POWERS, noisy_cholesky
 from torchsperm.inference.surface.node import ARRIVAL_TIMES, from_log_hazard
-from torchsperm.inference.surface.plan import SheetPlan
+from torchsperm.inference.surface.plan import EmulatorPlan
 from torchsperm.inference.surface.process import Process
 
 _ROUNDING = 1e-9
@@ -18,10 +18,10 @@ _NUMBERS_AT_ONCE = 250_000  # so that intermediate results stay in the processor
 _ARRIVAL_SMOOTHING = 3.0
 
 
-class Sheet:
+class Emulator:
     """The emulator for sperm that steer, or for sperm that do not. `anchors` and `modes` carry its uncertainty."""
 
-    def __init__(self, plan: SheetPlan, process: Process, anchors: Tensor, modes: Tensor) -> None:
+    def __init__(self, plan: EmulatorPlan, process: Process, anchors: Tensor, modes: Tensor) -> None:
         self.plan, self.process, self.size = plan, process, len(modes)
         self.spans = {name: Span(value, value) for name, value in plan.fixed.items()}
         self.spans |= {axis.name: axis.span for axis in plan.axes}
@@ -67,7 +67,7 @@ class Sheet:
         return torch.cat([torch.zeros_like(value), inner, torch.ones_like(value)], dim=-1)
 
     def _inputs(self, at: Mapping[str, Tensor]) -> list[Tensor]:
-        """The values on each axis, once they are known to lie on the sheet."""
+        """The values on each axis, once they are known to lie on the emulator."""
         given = {name: at[name] for name in self.spans if name in at}
         given |= {name: self._mean.new_full((1, 1), v) for name, v in self.plan.defaults.items() if name not in at}
         for name, values in given.items():

@@ -26,7 +26,7 @@ class Peak(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Curve:
+class SimulatedSeries:
     """Encounters at rising shear rates."""
 
     label: str

@@ -7,8 +7,8 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from torchsperm.model.scenario import Scenario
-from torchsperm.reproduce.curves import Curve
 from torchsperm.reproduce.findings import Finding, Interval
+from torchsperm.reproduce.series import SimulatedSeries
 from torchsperm.sampling.encounter import Encounter
 from torchsperm.sampling.settings import Execution, Sampling
 from torchsperm.sampling.simulate import simulate
@@ -33,7 +33,7 @@ class Reproduction:
 
 
 @dataclass(frozen=True, eq=False)
-class Bench:
+class FigureJob:
     """The settings of one figure. It collects the simulator's warnings."""
 
     quick: bool
@@ -62,9 +62,9 @@ class Bench:
 
     def curves(
         self, scenarios: Mapping[str, Scenario], rates: Iterable[float], rel_error: float, max_cells: int
-    ) -> dict[str, Curve]:
+    ) -> dict[str, SimulatedSeries]:
         """Each labelled scenario at every shear rate, from one call of the simulator."""
         rates = list(rates)
         conditions = [scenario.replace(shear_rate=rate) for scenario in scenarios.values() for rate in rates]
         encounters = iter(self.simulate(conditions, rel_error, max_cells))
-        return {label: Curve(label, [next(encounters) for _ in rates]) for label in scenarios}
+        return {label: SimulatedSeries(label, [next(encounters) for _ in rates]) for label in scenarios}
