@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo test lint benchmark
+.PHONY: setup demo test installed lint docs benchmark
 
 setup: .venv/.installed
 
@@ -20,14 +20,19 @@ demo: setup
 test: setup
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
 
-# mypy does not follow the mapping of inference/ and data/ into the package, so it checks an installed copy.
-lint: setup
-	$(BIN)/ruff check .
-	$(BIN)/ruff format --check .
+# Tools that read the source do not follow the mapping of inference/ and data/ into the package, so they get a copy.
+installed: setup
 	rm -rf build
 	$(BIN)/pip install --quiet --no-deps --target build/installed .
+
+lint: installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
 	cd build/installed && ../../$(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache -p torchsperm
-	rm -rf build
+	cd build/installed && ../../$(BIN)/lint-imports --config ../../pyproject.toml --no-cache
+
+docs: installed
+	$(BIN)/mkdocs build --strict --site-dir build/site
 
 benchmark: setup
 	$(BIN)/python benchmarks/speed.py

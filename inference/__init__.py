@@ -1,53 +1,6 @@
-"""Recover p_f, c_bg and a from fertilization experiments."""
+"""Fit fertilization experiments, in still water and in flow."""
 
-import importlib
-from typing import TYPE_CHECKING, Any
+import lazy_loader
 
-if TYPE_CHECKING:
-    from torchsperm.inference.calibration import calibrate
-    from torchsperm.inference.fitting import fit
-    from torchsperm.inference.observations.experiment import Experiment
-    from torchsperm.inference.results.result import Result, load_result
-    from torchsperm.inference.still_water import fit_still_water
-    from torchsperm.inference.synthetic import synthesize
-    from torchsperm.plotting.fit import plot_fit
-    from torchsperm.plotting.posterior import plot_calibration, plot_corner, plot_profiles
-
-# These load on first use, so that listing the datasets does not import torch.
-_LAZY = {
-    "Experiment": "inference.observations.experiment",
-    "Result": "inference.results.result",
-    "calibrate": "inference.calibration",
-    "fit": "inference.fitting",
-    "fit_still_water": "inference.still_water",
-    "load_result": "inference.results.result",
-    "plot_calibration": "plotting.posterior",
-    "plot_corner": "plotting.posterior",
-    "plot_fit": "plotting.fit",
-    "plot_profiles": "plotting.posterior",
-    "synthesize": "inference.synthetic",
-}
-
-__all__ = [
-    "Experiment",
-    "Result",
-    "calibrate",
-    "fit",
-    "fit_still_water",
-    "load_result",
-    "plot_calibration",
-    "plot_corner",
-    "plot_fit",
-    "plot_profiles",
-    "synthesize",
-]
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _LAZY:
-        raise AttributeError(f"module 'torchsperm.inference' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"torchsperm.{_LAZY[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return __all__
+# The names in __init__.pyi load on first use, so that quick commands do not import torch.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -7,9 +7,10 @@ from numpy.polynomial import Polynomial
 from scipy.optimize import curve_fit
 
 from torchsperm import preset, trajectories
-from torchsperm.dynamics.setup import system_of, time_step
+from torchsperm.dynamics.setup import system_of
 from torchsperm.dynamics.steppers import runge_kutta
 from torchsperm.fields.base import CustomField
+from torchsperm.model.time_step import time_step
 from torchsperm.numerics.vectors import Quaternion, Vector
 from torchsperm.theory import Filament, axis_path, fit_filament, oscillation
 

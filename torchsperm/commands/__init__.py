@@ -20,23 +20,18 @@ from torchsperm.commands import (
     theory,
     trajectories,
 )
-from torchsperm.commands.shared import console
+from torchsperm.commands.shared import console, options
 from torchsperm.commands.shared.rerun import command_with
 from torchsperm.commands.shared.resume import with_resumed_folder
 from torchsperm.errors import InputError, SimulationError, suggested_options
 from torchsperm.version import VERSION
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-app.command()(forward.forward)
-app.command()(trajectories.trajectories)
-app.command()(theory.theory)
-app.command()(reproduce.reproduce)
-app.command()(sensitivity.sensitivity)
-app.command()(infer.infer)
-app.command()(calibrate.calibrate)
-app.command()(synthesize.synthesize)
-app.command()(kinetics.kinetics)
-app.command()(presets.presets)
+for command in (
+    forward.forward, trajectories.trajectories, theory.theory, reproduce.reproduce, sensitivity.sensitivity,
+    infer.infer, calibrate.calibrate, synthesize.synthesize, kinetics.kinetics, presets.presets,
+):  # fmt: skip
+    app.command(cls=options.GroupedHelp)(command)
 app.add_typer(datasets.app, name="datasets")
 
 
@@ -66,6 +61,6 @@ def main() -> None:
         app(with_resumed_folder(sys.argv[1:]), prog_name="torchsperm")
     except (InputError, SimulationError, OSError) as error:
         console.note(f"Error: {error}")
-        if options := suggested_options(error):
-            console.note(f"Run: {command_with(options)}")
+        if added := suggested_options(error):
+            console.note(f"Run: {command_with(added)}")
         sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,67 +1,32 @@
 """`torchsperm calibrate`"""
 
-import dataclasses
 import json as json_text
-from typing import Annotated, Any
-
-import typer
+from typing import Any
 
 from torchsperm.commands.shared import console, fit_request, options
-from torchsperm.commands.shared import table_options as table
-from torchsperm.io.files import new_run_folder, write_text
+from torchsperm.commands.shared.runs import new_run
+from torchsperm.io.files import write_text
 
 _OWN_KEYS = ("experiments", "compared")
 
 
-def calibrate(
-    ctx: typer.Context,
-    dataset: fit_request.Dataset = None,
-    data: fit_request.Data = None,
-    preset: options.Preset = None,
-    experiments: Annotated[int | None, typer.Option(help="Synthetic experiments to fit. Default 1000.")] = None,
-    compared: Annotated[int | None, typer.Option(help="How many are also fitted exactly. Default 20.")] = None,
-    fit: fit_request.Fit = None,
-    prior: fit_request.Prior = None,
-    by: fit_request.By = None,
-    dose: fit_request.Dose = None,
-    batch: fit_request.Batch = None,
-    plateau: fit_request.Plateau = None,
-    floor: fit_request.Floor = None,
-    shape: fit_request.Shape = None,
-    polyspermy: fit_request.Polyspermy = None,
-    assignments: options.Set = None,
-    config: options.Config = None,
-    chemotaxis: options.Chemotaxis = None,
-    corotation: options.Corotation = None,
-    field: options.Field = None,
-    evolving_field: options.EvolvingField = None,
-    flow: options.Flow = None,
-    scheme: options.Scheme = None,
-    swimmer: options.Swimmer = None,
-    reentry: options.Reentry = None,
-    rel_error: options.RelError = None,
-    cells: options.Cells = None,
-    max_cells: options.MaxCells = None,
-    max_shear: fit_request.MaxShear = None,
-    simulations: fit_request.Simulations = None,
-    column: table.Column = None,
-    where: table.Where = None,
-    unit: table.Unit = None,
-    sheet: table.Sheet = None,
-    encoding: table.Encoding = None,
-    decimal: table.Decimal = None,
-    replicates: table.Replicates = None,
-    with_chemotaxis: table.WithChemotaxis = None,
-    without_chemotaxis: table.WithoutChemotaxis = None,
-    seed: options.Seed = None,
-    surface_seed: fit_request.SurfaceSeed = None,
-    device: options.Device = None,
-    scheduler: options.Scheduler = None,
-    out: options.Out = None,
-    json: options.Json = False,
-) -> None:
+@options.takes(
+    options.EXPERIMENT,
+    options.TERMS,
+    options.only(options.FIT, "prior", "simulations"),
+    options.FIT_IN_FLOW,
+    options.SPECIES,
+    options.MODEL,
+    options.PRECISION,
+    options.TABLE,
+    options.COMPUTING,
+    options.FILES,
+    experiments=options.option(int, "Synthetic experiments to fit. Default 1000."),
+    compared=options.option(int, "How many are also fitted exactly. Default 20."),
+)
+def calibrate(flags: options.Flags) -> None:
     """Test the intervals of `infer --method sbi` on synthetic experiments with the design of your data."""
-    request = fit_request.resolve_fit(ctx.params, _OWN_KEYS)
+    request = fit_request.resolve_fit(flags, _OWN_KEYS)
     request.given.pop("draws", None)  # from the record of a fit
     data_table = fit_request.read_data(request)
     prepared = fit_request.prepare(request, data_table, fit_request.is_still_water(request, data_table), _OWN_KEYS)
@@ -70,17 +35,15 @@ def calibrate(
     from torchsperm.io.safe_text import write_csv
     from torchsperm.plotting.posterior import plot_calibration
     from torchsperm.plotting.style import save_figure
-    from torchsperm.sampling.workers import connected
 
     count = request.given.get("experiments", calibration.EXPERIMENTS)
     calibration.check_sizes(count, 0)
     sizes = {"experiments": count, "compared": request.given.get("compared", min(calibration.COMPARED, count))}
     calibration.check_sizes(**sizes)
-    with connected(request.execution(scheduler)) as execution, console.progress_bar() as progress:
-        folder = new_run_folder(out, "calibrate")
-        prepared.start(folder, "calibrate", **sizes, method="sbi")
-        execution = dataclasses.replace(execution, progress=progress)
-        found = calibration.calibrate(prepared.experiment, execution=execution, **sizes, **prepared.arguments)
+    with new_run(
+        flags, request, "calibrate", lambda folder: prepared.record_in(folder) | sizes | {"method": "sbi"}
+    ) as run:
+        found = calibration.calibrate(prepared.experiment, execution=run.execution, **sizes, **prepared.arguments)
 
     reported, alone = (
         {
@@ -90,17 +53,16 @@ def calibrate(
         for stage in calibration.STAGES
     )
     summary = reported | {"network_alone": alone, "data_kind": "synthetic", "warnings": found.warnings}
-    write_csv(folder / "recovery.csv", found.recovery)
-    write_text(folder / "calibration.json", json_text.dumps(summary | {"accuracies": found.accuracies}, indent=1))
-    save_figure(plot_calibration(found), folder / "calibration.png")
-    console.warn(found.warnings)
-    if json:
-        console.print_json(summary | {"run_folder": str(folder)})
-        return
-    print(f"{count} synthetic experiments, drawn from the priors.")
-    _print_stage("sbi, as `infer` reports it", reported)
-    _print_stage("The network alone, before reweighting by the likelihood", alone)
-    console.note(f"Results are in {folder}")
+    write_csv(run.folder / "recovery.csv", found.recovery)
+    write_text(run.folder / "calibration.json", json_text.dumps(summary | {"accuracies": found.accuracies}, indent=1))
+    save_figure(plot_calibration(found), run.folder / "calibration.png")
+
+    def print_text() -> None:
+        print(f"{count} synthetic experiments, drawn from the priors.")
+        _print_stage("sbi, as `infer` reports it", reported)
+        _print_stage("The network alone, before reweighting by the likelihood", alone)
+
+    run.report(flags, summary, print_text)
 
 
 def _print_stage(title: str, stage: dict[str, Any]) -> None:

@@ -10,13 +10,13 @@ from torchsperm.commands.shared import console, options
 from torchsperm.inference.observations.datasets import CAPTIONS, DATASETS, dataset_entry
 
 app = typer.Typer(rich_markup_mode=None)
-app.command()(datasets_check.check)
+app.command(cls=options.GroupedHelp)(datasets_check.check)
 
 _KIND = "reported-summaries"
 
 
 @app.callback(invoke_without_command=True)
-def datasets(ctx: typer.Context, json: options.Json = False) -> None:
+def datasets(ctx: typer.Context, json: bool = options.JSON["json"][1]) -> None:
     """List the bundled datasets, or check how a table of your own is read."""
     if ctx.invoked_subcommand is not None:
         return

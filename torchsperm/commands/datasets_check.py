@@ -1,9 +1,7 @@
 """`torchsperm datasets check`"""
 
-import dataclasses
 import math
 from pathlib import Path
-from typing import Annotated
 
 import typer
 
@@ -13,32 +11,22 @@ from torchsperm.commands.shared import table_options as table
 _ROWS_SHOWN = 40
 
 
-def check(
-    ctx: typer.Context,
-    file: Annotated[Path, typer.Argument(help="A CSV, TSV or xlsx table, or a WebPlotDigitizer export.")],
-    column: table.Column = None,
-    where: table.Where = None,
-    unit: table.Unit = None,
-    sheet: table.Sheet = None,
-    encoding: table.Encoding = None,
-    decimal: table.Decimal = None,
-    replicates: table.Replicates = None,
-    with_chemotaxis: table.WithChemotaxis = None,
-    without_chemotaxis: table.WithoutChemotaxis = None,
-    against: Annotated[
-        str | None, typer.Option(metavar="NAME", help="The measure of sperm to be fitted; gaps in others cost no rows.")
-    ] = None,
-    json: options.Json = False,
-) -> None:
+@options.takes(
+    options.TABLE,
+    options.only(options.TERMS, "against"),
+    options.JSON,
+    file=(Path, typer.Argument(help="A CSV, TSV or xlsx table, or a WebPlotDigitizer export.")),
+)
+def check(flags: options.Flags) -> None:
     """Show how a table is read, without fitting it."""
     from torchsperm.tables import read_table
     from torchsperm.tables.units import OUR_UNITS
 
-    read = read_table(file, dataclasses.replace(table.table_options(ctx.params), against=against))
+    read = read_table(Path(flags["file"]), table.table_options(flags))
     data_kind = "synthetic" if read.synthetic else "user"
     units = {name: OUR_UNITS[name] for name in read.rows.columns if OUR_UNITS.get(name)}
     console.warn(read.warnings)
-    if json:
+    if flags["json"]:
         console.print_json(
             {
                 "rows": read.rows.to_dict("records"),

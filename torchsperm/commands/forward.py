@@ -1,99 +1,61 @@
 """`torchsperm forward`"""
 
-import dataclasses
-from typing import TYPE_CHECKING, Annotated, Any
-
-import typer
+from typing import TYPE_CHECKING, Any
 
 from torchsperm.commands.shared import console, options
 from torchsperm.commands.shared.request import Request, resolve, split_assignment
-from torchsperm.commands.shared.resume import checkpoints_in, resumed_request
+from torchsperm.commands.shared.resume import resumed_request
+from torchsperm.commands.shared.runs import resumable_run
 from torchsperm.errors import InputError
-from torchsperm.io.files import new_run_folder
-from torchsperm.io.record import write_record
 from torchsperm.io.safe_text import write_csv
 from torchsperm.model.parameters import PARAMETERS
 from torchsperm.model.scenario import NUMERICAL_SETTINGS, SWITCHES
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
     from torchsperm.studies.sweep import ForwardResult
 
 _RESULTS = "results.csv"
 _SWITCH_WORDS = {"true": True, "on": True, "false": False, "off": False}
 
 
-def forward(
-    ctx: typer.Context,
-    preset: options.Preset = None,
-    config: options.Config = None,
-    assignments: options.Set = None,
-    shear: options.Shear = None,
-    dissipation: options.Dissipation = None,
-    sweep: Annotated[
-        list[str] | None, typer.Option(metavar="NAME=A,B,C", help="Also vary this parameter or switch. Repeatable.")
-    ] = None,
-    chemotaxis: options.Chemotaxis = None,
-    corotation: options.Corotation = None,
-    field: options.Field = None,
-    evolving_field: options.EvolvingField = None,
-    flow: options.Flow = None,
-    scheme: options.Scheme = None,
-    swimmer: options.Swimmer = None,
-    reentry: options.Reentry = None,
-    rel_error: options.RelError = None,
-    cells: options.Cells = None,
-    max_cells: options.MaxCells = None,
-    estimator: Annotated[
-        str | None, typer.Option(metavar="auto|direct|renewal|flux", help="How paths are sampled.")
-    ] = None,
-    theory: Annotated[bool | None, typer.Option("--theory/--no-theory", help="Draw the theory over the plot.")] = None,
-    seed: options.Seed = None,
-    device: options.Device = None,
-    scheduler: options.Scheduler = None,
-    resume: options.Resume = None,
-    out: options.Out = None,
-    json: options.Json = False,
-) -> None:
+@options.takes(
+    options.SPECIES,
+    options.STRENGTH,
+    options.MODEL,
+    options.PRECISION,
+    options.COMPUTING,
+    options.RESUME,
+    options.FILES,
+    sweep=options.option(list[str], "Also vary this parameter or switch. Repeatable.", "NAME=A,B,C"),
+    estimator=options.option(str, "How paths are sampled.", "auto|direct|renewal|flux"),
+    theory=options.switch("--theory/--no-theory", "Draw the theory over the plot."),
+)
+def forward(flags: options.Flags) -> None:
     """Simulate the probability that a sperm meets an egg, against the shear rate."""
-    request = resumed_request(
-        ctx.params, "forward", _RESULTS, lambda flags: resolve(flags, own_keys=("sweep", "theory"))
-    )
+    request = resumed_request(flags, "forward", _RESULTS, lambda flags: resolve(flags, own_keys=("sweep", "theory")))
     sampling, swept, strengths = request.sampling(), _swept_values(request), request.flow_strengths()
     if swept and request.given.get("theory"):
         raise InputError("--theory draws one curve, so it cannot be combined with --sweep.")
 
     from torchsperm.plotting.style import save_figure
+    from torchsperm.plotting.theory import add_theory
     from torchsperm.sampling.simulate import check_request
-    from torchsperm.sampling.workers import connected
     from torchsperm.studies.sweep import conditions, run_conditions
 
     listed = conditions(request.scenario, sweep=swept, **strengths)
     check_request([scenario for _, scenario in listed], sampling)
     predicted = _predict(request) if request.given.get("theory") else None
-    with connected(request.execution(scheduler)) as execution:
-        folder = resume or new_run_folder(out, "forward")
-        if not resume:
-            write_record(folder, "forward", request.record(**strengths, **sampling.precision))
-        with checkpoints_in(folder, "forward") as checkpoints:
-            with console.progress_bar() as progress:
-                execution = dataclasses.replace(execution, progress=progress, checkpoints=checkpoints)
-                result = run_conditions(listed, sampling, execution)
-            figure = result.plot(f"Simulated encounters: {request.preset}")
-            if predicted is not None:
-                _draw_theory(figure, request, predicted)
-            save_figure(figure, folder / "encounter.png")
-            write_csv(folder / "hit_times.csv", result.hit_times)
-            write_csv(folder / _RESULTS, result.table)
+    with resumable_run(flags, request, "forward", lambda _: request.record(**strengths, **sampling.precision)) as run:
+        result = run_conditions(listed, sampling, run.execution)
+        figure = result.plot(f"Simulated encounters: {request.preset}")
+        if predicted is not None:
+            add_theory(figure, sorted(set(request.dissipation or predicted.shear_rates)), predicted.p_encounter)
+        save_figure(figure, run.folder / "encounter.png")
+        write_csv(run.folder / "hit_times.csv", result.hit_times)
+        write_csv(run.folder / _RESULTS, result.table)
 
     warnings = [*result.warnings, *(predicted.warnings if predicted is not None else ())]
-    console.warn(warnings)
-    if json:
-        console.print_json({"results": result.rows, "warnings": warnings, "run_folder": str(folder)})
-    else:
-        _print_results(result)
-    console.note(f"Results are in {folder}")
+    run.report(flags, {"results": result.rows, "warnings": warnings}, lambda: _print_results(result))
 
 
 def _swept_values(request: Request) -> dict[str, list[Any]]:
@@ -124,16 +86,6 @@ def _predict(request: Request) -> Any:
     from torchsperm.theory import encounter_theory
 
     return encounter_theory(request.scenario, sorted(set(request.shear_rates())))
-
-
-def _draw_theory(figure: "Figure", request: Request, predicted: Any) -> None:
-    from torchsperm.plotting.style import RED
-
-    axes = figure.axes[0]
-    strengths = sorted(set(request.dissipation)) if request.dissipation else predicted.shear_rates
-    axes.plot(strengths, predicted.p_encounter, "--", color=RED, label="theory")
-    axes.set_ylim(0, max(axes.get_ylim()[1], 1.05 * max(predicted.p_encounter)))
-    axes.legend(frameon=False)
 
 
 def _print_results(result: "ForwardResult") -> None:

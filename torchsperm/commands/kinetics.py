@@ -5,13 +5,11 @@ import shutil
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import typer
-
 from torchsperm.commands.shared import console, fit_output, fit_request, options
-from torchsperm.commands.shared import table_options as table
 from torchsperm.commands.shared.request import Request
+from torchsperm.commands.shared.runs import new_run
 from torchsperm.errors import InputError
-from torchsperm.io.files import new_run_folder, write_text
+from torchsperm.io.files import write_text
 from torchsperm.io.safe_text import write_csv
 
 if TYPE_CHECKING:
@@ -19,61 +17,33 @@ if TYPE_CHECKING:
     from torchsperm.tables import Table
 
 
-def kinetics(
-    ctx: typer.Context,
-    data: fit_request.Data = None,
-    by: fit_request.By = None,
-    dose: fit_request.Dose = None,
-    batch: fit_request.Batch = None,
-    plateau: fit_request.Plateau = None,
-    floor: fit_request.Floor = None,
-    shape: fit_request.Shape = None,
-    polyspermy: fit_request.Polyspermy = None,
-    against: fit_request.Against = None,
-    method: fit_request.Method = None,
-    prior: fit_request.Prior = None,
-    simulations: fit_request.Simulations = None,
-    draws: fit_request.Draws = None,
-    seed: options.Seed = None,
-    column: table.Column = None,
-    where: table.Where = None,
-    unit: table.Unit = None,
-    sheet: table.Sheet = None,
-    encoding: table.Encoding = None,
-    decimal: table.Decimal = None,
-    replicates: table.Replicates = None,
-    with_chemotaxis: table.WithChemotaxis = None,
-    without_chemotaxis: table.WithoutChemotaxis = None,
-    config: options.Config = None,
-    out: options.Out = None,
-    json: options.Json = False,
-) -> None:
+@options.takes(
+    options.only(options.EXPERIMENT, "data"),
+    options.TERMS,
+    options.FIT,
+    options.TABLE,
+    options.only(options.COMPUTING, "seed"),
+    options.FILES,
+)
+def kinetics(flags: options.Flags) -> None:
     """Fit a still-water experiment of any species: its curve, treatments and batches. Nothing is simulated."""
-    request = fit_request.resolve_fit(ctx.params)
+    request = fit_request.resolve_fit(flags)
     if "data" not in request.given:
         raise InputError("Give the table to fit with --data FILE.")
-    run_kinetics(request, fit_request.read_data(request), out, json)
+    run_kinetics(request, fit_request.read_data(request), flags)
 
 
-def run_kinetics(request: Request, measurements: "Table | None", out: Path | None, json: bool) -> None:
+def run_kinetics(request: Request, measurements: "Table | None", flags: options.Flags) -> None:
     """Fit without the simulator, write the run folder and print the result."""
     prepared = fit_request.prepare(request, measurements, still_water=True)
-    folder = new_run_folder(out, "kinetics")
-    prepared.start(folder, "kinetics")
-    with console.progress_bar() as progress:
-        result = prepared.run(request.execution(progress=progress))
-    summary = _summary(result) | {"run_folder": str(folder)}
-    result.save(folder)
-    _write_files(folder, result, summary)
-
+    with new_run(flags, request, "kinetics", prepared.record_in) as run:
+        result = prepared.run(run.execution)
+    summary = _summary(result)
+    result.save(run.folder)
+    _write_files(run.folder, result, summary)
     for note in result.notes:
         console.note(note)
-    console.warn(result.warnings)
-    if json:
-        console.print_json(summary)
-    else:
-        print(_described(result, summary))
-        console.note(f"Results are in {folder}")
+    run.report(flags, summary, lambda: print(_described(result, summary)))
 
 
 def _summary(result: "Result") -> dict[str, Any]:

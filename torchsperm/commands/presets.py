@@ -1,6 +1,6 @@
 """`torchsperm presets`"""
 
-from typing import Annotated, Any
+from typing import Any
 
 import typer
 
@@ -9,13 +9,11 @@ from torchsperm.model.parameters import PARAMETERS
 from torchsperm.model.presets import preset, preset_entries
 
 
-def presets(
-    name: Annotated[str | None, typer.Argument(help="Show only this preset.")] = None,
-    json: options.Json = False,
-) -> None:
+@options.takes(options.JSON, name=(str | None, typer.Argument(None, help="Show only this preset.")))
+def presets(flags: options.Flags) -> None:
     """List the species presets: every parameter with its unit and source."""
-    described = {key: _describe(key) for key in ([name] if name else preset_entries())}
-    if json:
+    described = {key: _describe(key) for key in ([flags["name"]] if flags["name"] else preset_entries())}
+    if flags["json"]:
         console.print_json({"presets": described})
         return
     for key, entry in described.items():

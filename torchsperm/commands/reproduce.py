@@ -3,18 +3,17 @@
 import dataclasses
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Any
 
 import typer
 
 from torchsperm.commands.shared import console, options
 from torchsperm.commands.shared import table_options as table
 from torchsperm.commands.shared.request import Request, resolve, split_assignment
-from torchsperm.commands.shared.resume import checkpoints_in, resumed_request
+from torchsperm.commands.shared.resume import resumed_request
+from torchsperm.commands.shared.runs import resumable_run
 from torchsperm.errors import InputError
-from torchsperm.io.files import new_run_folder
 from torchsperm.io.kept_tables import keep_copy
-from torchsperm.io.record import write_record
 from torchsperm.reproduce.catalogue import FIGURES, MEASURED_AGAINST, check_figure, reproduce_figure
 from torchsperm.sampling.settings import Execution
 
@@ -22,52 +21,30 @@ if TYPE_CHECKING:
     from torchsperm.reproduce.job import Fitter
     from torchsperm.tables import Table
 
-_OWN_KEYS = ("figures", "quick", "fits", "points", *table.TABLE_KEYS)
-
-Figures = Annotated[list[str] | None, typer.Argument(metavar="[FIGURE]...", help="Default: all. See --list.")]
-Quick = Annotated[bool | None, typer.Option("--quick/--full", help="Sample to 2.5 times the error. Default: full.")]
-Fits = Annotated[bool | None, typer.Option("--fits/--no-fits", help="Also fit p_f, c_bg and a. Default: yes.")]
-Points = Annotated[
-    list[str] | None,
-    typer.Option(metavar="FIGURE=FILE", help="Your measurements for abalone, kinetics or purpuratus. Repeatable."),
-]
+_OWN_KEYS = ("figures", "quick", "fits", "points", *options.TABLE)
 
 
-def reproduce(
-    ctx: typer.Context,
-    figures: Figures = None,
-    quick: Quick = None,
-    fits: Fits = None,
-    list_figures: Annotated[bool, typer.Option("--list", help="Show the figures' names, and stop.")] = False,
-    points: Points = None,
-    column: table.Column = None,
-    where: table.Where = None,
-    unit: table.Unit = None,
-    sheet: table.Sheet = None,
-    encoding: table.Encoding = None,
-    decimal: table.Decimal = None,
-    replicates: table.Replicates = None,
-    with_chemotaxis: table.WithChemotaxis = None,
-    without_chemotaxis: table.WithoutChemotaxis = None,
-    config: options.Config = None,
-    seed: options.Seed = None,
-    device: options.Device = None,
-    scheduler: options.Scheduler = None,
-    resume: options.Resume = None,
-    out: options.Out = None,
-    json: options.Json = False,
-) -> None:
+@options.takes(
+    options.TABLE,
+    options.COMPUTING,
+    options.RESUME,
+    options.FILES,
+    figures=(list[str] | None, typer.Argument(None, metavar="[FIGURE]...", help="Default: all. See --list.")),
+    quick=options.switch("--quick/--full", "Sample to 2.5 times the error. Default: full."),
+    fits=options.switch("--fits/--no-fits", "Also fit p_f, c_bg and a. Default: yes."),
+    list_figures=options.switch("--list", "Show the figures' names, and stop."),
+    points=options.option(list[str], "Your points for abalone, kinetics or purpuratus. Repeatable.", "FIGURE=FILE"),
+)
+def reproduce(flags: options.Flags) -> None:
     """Redraw the paper's figures, and tabulate its numbers beside ours."""
-    if list_figures and json:
+    if flags["list_figures"] and flags["json"]:
         return console.print_json({"figures": FIGURES})
-    if list_figures:
+    if flags["list_figures"]:
         return console.print_table(["figure", "shows"], FIGURES.items())
 
     from torchsperm.reproduce import folder as files
 
-    request = resumed_request(
-        ctx.params, "reproduce", files.TABLE_NAME, lambda flags: resolve(flags, own_keys=_OWN_KEYS)
-    )
+    request = resumed_request(flags, "reproduce", files.TABLE_NAME, lambda flags: resolve(flags, own_keys=_OWN_KEYS))
     names = list(dict.fromkeys(request.given.get("figures", FIGURES)))
     for name in names:
         check_figure(name)
@@ -76,36 +53,33 @@ def reproduce(
     settings: dict[str, Any] = {"quick": request.given.get("quick", False), "seed": request.sampling().seed}
     fitting = request.given.get("fits", True)
 
-    from torchsperm.sampling.workers import connected
+    def record(folder: Path) -> dict[str, Any]:
+        copies = [f"{name}={keep_copy(path, folder, f'data/{name}')}" for name, path in sources.items()]
+        return request.given | settings | {"figures": names, "fits": fitting, "points": copies or None}
 
-    with connected(request.execution(scheduler)) as execution:
-        folder = resume or new_run_folder(out, "reproduce")
-        if not resume:
-            copies = [f"{name}={keep_copy(path, folder, f'data/{name}')}" for name, path in sources.items()]
-            resolved = {"figures": names, "fits": fitting, "points": copies or None}
-            write_record(folder, "reproduce", request.given | settings | resolved)
-        with checkpoints_in(folder, "reproduce") as checkpoints:
-            with console.progress_bar() as progress:
-                for index, name in enumerate(names):
-                    if files.is_finished(folder, name):
-                        continue
-                    report = _share_of(progress, index, len(names), name)
-                    report(0.0, "starting")
-                    where_to = dataclasses.replace(execution, progress=report, checkpoints=checkpoints)
-                    fitter = _fitter(where_to, **settings) if fitting else None
-                    result = reproduce_figure(
-                        name, points=measured.get(name), fitter=fitter, execution=where_to, **settings
-                    )
-                    files.save_figure_files(folder, name, result)
-            rows, warnings = files.write_table(folder, names, settings["quick"])
+    with resumable_run(flags, request, "reproduce", record) as run:
+        for index, name in enumerate(names):
+            if not files.is_finished(run.folder, name):
+                report = _share_of(run.execution.progress or print, index, len(names), name)
+                report(0.0, "starting")
+                execution, of_fits = dataclasses.replace(run.execution, progress=report), list[str]()
+                fitter = _fitter(execution, of_fits, **settings) if fitting else None
+                result = reproduce_figure(
+                    name, points=measured.get(name), fitter=fitter, execution=execution, **settings
+                )
+                result = dataclasses.replace(result, warnings=(*result.warnings, *of_fits))
+                files.save_figure_files(run.folder, name, result)
+        rows, warnings = files.write_table(run.folder, names, settings["quick"])
 
-    console.warn(warnings)
-    if json:
-        console.print_json({"findings": rows, "figures": names, "warnings": warnings, "run_folder": str(folder)})
-    elif rows:
+    from torchsperm.reproduce.findings import tally, tally_sentence
+
+    def print_text() -> None:
         columns = ("figure", "quantity", "paper", "ours", "agrees")
-        console.print_table(columns, ([row[key].split(":")[0] for key in columns] for row in rows))
-    console.note(f"The figures are in {folder}. {files.TABLE_NAME} there has the table, with explanations.")
+        if rows:
+            console.print_table(columns, ([row[key].split(":")[0] for key in columns] for row in rows))
+            print(f"{tally_sentence(rows)} {files.TABLE_NAME} has the table, with explanations.")
+
+    run.report(flags, {"findings": rows, "tally": tally(rows), "figures": names, "warnings": warnings}, print_text)
 
 
 def _share_of(
@@ -124,7 +98,7 @@ def _point_files(request: Request, names: list[str]) -> dict[str, Path]:
                 f"--points names {name}, which {'has points already' if name in sources else 'is not drawn'}."
             )
         sources[name] = Path(path).expanduser()
-    if not sources and (unused := [key for key in table.TABLE_KEYS if key in request.given]):
+    if not sources and (unused := [key for key in options.TABLE if key in request.given]):
         raise InputError(f"--{unused[0].replace('_', '-')} says how to read a table, so it needs --points.")
     return sources
 
@@ -139,8 +113,8 @@ def _read_points(name: str, path: Path, request: Request) -> "Table":
     return points
 
 
-def _fitter(execution: Execution, quick: bool, seed: int) -> "Fitter":
-    """Fits by the exact posterior. At full precision they share their cached surfaces with `torchsperm infer`."""
+def _fitter(execution: Execution, warnings: list[str], quick: bool, seed: int) -> "Fitter":
+    """Fits by the exact posterior. They add to `warnings`, and at full precision share the cache of `infer`."""
 
     def fit_experiment(dataset: str, points: "Table | None", corotation: bool) -> dict[str, Any]:
         from torchsperm.inference import Experiment, fit
@@ -159,8 +133,9 @@ def _fitter(execution: Execution, quick: bool, seed: int) -> "Fitter":
             sampling=sampling,
             execution=execution,
         )
-        if points:
-            console.warn(result.warnings)
+        warnings.extend(
+            f"The fit {'with' if corotation else 'without'} co-rotation: {text}" for text in result.warnings
+        )
         return {
             name: found.note
             if found.estimate is None or found.low is None or found.high is None

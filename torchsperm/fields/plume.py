@@ -19,6 +19,7 @@ from torchsperm.fields.smoothing import smooth_concentration
 from torchsperm.fields.tracers import Cloud, Release, longest_step, release_clouds
 from torchsperm.flows.choice import flow_of
 from torchsperm.model.scenario import Scenario
+from torchsperm.model.validity import check_field
 from torchsperm.numerics.lookup import Lookup
 from torchsperm.numerics.packing import converted
 from torchsperm.numerics.region import Region
@@ -68,14 +69,6 @@ class Plume:
 def plume_key(scenario: Scenario) -> Scenario:
     """Scenarios with the same key have the same plume."""
     return scenario.replace(**_IRRELEVANT, chemotaxis=True, corotation=True, scheme="accurate", reentry="uniform")
-
-
-def check_field(scenario: Scenario) -> None:
-    """Refuse combinations of flow and field that have no solver."""
-    if callable(scenario.flow) and scenario.field == "point-source":
-        raise InputError("The point source needs a built-in flow. With your own flow, use field 'auto' or a function.")
-    if scenario.flow == "unsteady" and scenario.field == "tracer" and scenario.evolving_field:
-        raise InputError("Snapshots of tracers cannot follow the unsteady flow. Use --field auto or --static-field.")
 
 
 @torch.no_grad()

@@ -134,7 +134,7 @@ class _Stencil:
         self.cells += near * pieces * _REPLICATES
 
     def slope(self) -> tuple[Slope, bool]:
-        """And whether the curve's bend stands out from the noise. Noises come from leaving out one replicate at a time."""
+        """And whether the curve's bend stands out from the noise, by leaving out one replicate at a time."""
         p = np.array(
             [_jackknifed(estimator, run) for estimator, run in zip(self.estimators, self.tallies, strict=True)]
         )

@@ -10,10 +10,11 @@ from torch import Tensor
 from torchsperm.errors import InputError, unknown_name
 from torchsperm.fields.base import CustomField, Field, TwoSided
 from torchsperm.fields.grid import GridField
-from torchsperm.fields.plume import check_field, log_concentration, recent_plume
+from torchsperm.fields.plume import log_concentration, recent_plume
 from torchsperm.flows.base import Flow
 from torchsperm.flows.choice import flow_of
 from torchsperm.model.scenario import Scenario
+from torchsperm.model.validity import check_field
 from torchsperm.numerics.lookup import Lookup
 from torchsperm.numerics.transforms import has_tangent, untracked
 

@@ -12,11 +12,12 @@ from torch.utils.checkpoint import checkpoint
 from torchsperm.dynamics.batch import starting_state
 from torchsperm.dynamics.equations import Cells, System
 from torchsperm.dynamics.events import Progress, Status, advance
-from torchsperm.dynamics.setup import swimmer_of, time_step
+from torchsperm.dynamics.setup import swimmer_of
 from torchsperm.errors import InputError, SimulationError
 from torchsperm.gradients.parameters import FIELD_PARAMETERS, differentiable_field, differentiable_flow, with_tensors
 from torchsperm.model.parameters import parse_value
 from torchsperm.model.scenario import Scenario
+from torchsperm.model.time_step import time_step
 from torchsperm.model.validity import check_scenario
 from torchsperm.numerics.packing import converted, mapped
 from torchsperm.numerics.transforms import has_tangent, is_transformed

@@ -9,8 +9,6 @@ import xarray as xr
 
 from torchsperm.errors import InputError
 from torchsperm.io.files import atomic_path
-from torchsperm.plotting.trajectories import view_extent
-from torchsperm.studies.point_values import concentration
 
 if TYPE_CHECKING:
     from torchsperm.studies.trajectories import Trajectories
@@ -38,11 +36,11 @@ def save_paths(paths: "Trajectories", path: Path) -> None:
         radius = scenario.egg_radius
         axes = [
             radius * np.sinh(np.linspace(-1, 1, nodes) * np.arcsinh(reach / radius))
-            for nodes, reach in zip(_NODES, view_extent(paths), strict=True)
+            for nodes, reach in zip(_NODES, paths._extent, strict=True)
         ]
         points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
         distance = np.linalg.norm(points, axis=-1)
-        values = np.where((distance >= radius) & (distance <= scenario.r_max), concentration(scenario, points), np.nan)
+        values = np.where((distance >= radius) & (distance <= scenario.r_max), paths._concentration(points), np.nan)
         stored = stored.assign_coords(
             {name: (name, axis, {"units": "um"}) for name, axis in zip("xyz", axes, strict=True)}
         )

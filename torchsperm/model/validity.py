@@ -1,9 +1,8 @@
 """Where the model or a scheme stops being trustworthy."""
 
-from torchsperm.dynamics.setup import time_step
 from torchsperm.errors import InputError
-from torchsperm.fields.plume import check_field
 from torchsperm.model.scenario import Scenario
+from torchsperm.model.time_step import time_step
 
 _NOTABLE_DRIFT = 0.05  # of the net swimming speed
 _MOST_UNSTEADY_STRAIN = 1000
@@ -19,6 +18,14 @@ def check_scenario(scenario: Scenario) -> None:
             f"The unsteady flow is limited to shear rate × exposure_time ≤ {_MOST_UNSTEADY_STRAIN}, which is 40 "
             f"lifetimes of its eddy; {scenario.shear_rate:g}/s × {scenario.exposure_time:g} s is more. Lower either."
         )
+
+
+def check_field(scenario: Scenario) -> None:
+    """Refuse combinations of flow and field that have no solver."""
+    if callable(scenario.flow) and scenario.field == "point-source":
+        raise InputError("The point source needs a built-in flow. With your own flow, use field 'auto' or a function.")
+    if scenario.flow == "unsteady" and scenario.field == "tracer" and scenario.evolving_field:
+        raise InputError("Snapshots of tracers cannot follow the unsteady flow. Use --field auto or --static-field.")
 
 
 def euler_drift(scenario: Scenario) -> float:

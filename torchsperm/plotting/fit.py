@@ -2,7 +2,7 @@
 
 import itertools
 import textwrap
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import stats
 
-from torchsperm.inference.results.result import Result
 from torchsperm.io.safe_text import for_plot
 from torchsperm.model.parameters import DISSIPATION, PARAMETERS
 from torchsperm.plotting.style import BLUE, COLOURS, GREY, RED, new_figure, parameter_axis
+
+if TYPE_CHECKING:
+    from torchsperm.inference.results.result import Result
 
 _X_LABELS = {
     "shear_rate": PARAMETERS["shear_rate"].label,
@@ -34,7 +36,7 @@ _MOST_ROWS_WITH_BARS = 80
 _LONGEST_LABEL = 60
 
 
-def plot_fit(result: Result) -> Figure:
+def plot_fit(result: "Result") -> Figure:
     """The fitted curves over the observations with 95 % credible bands, and for a table its residuals."""
     figure = _of_summaries(result) if "statistic" in result.observations else _of_a_table(result)
     entries = dict(pair[::-1] for panel in figure.axes for pair in zip(*panel.get_legend_handles_labels(), strict=True))
@@ -45,13 +47,13 @@ def plot_fit(result: Result) -> Figure:
     return titled(figure, result, f"fit by {result.method}, with 95 % credible bands")
 
 
-def titled(figure: Figure, result: Result, what: str) -> Figure:
+def titled(figure: Figure, result: "Result", what: str) -> Figure:
     """With the table's name, and the caption that data other than a user's need."""
     figure.suptitle(f"{for_plot(result.name)}: {what}\n{result.caption}".strip(), fontsize=11)
     return figure
 
 
-def _of_a_table(result: Result) -> Figure:
+def _of_a_table(result: "Result") -> Figure:
     figure, (left, right) = new_figure(columns=2, size=(5.8, 4.4), width_ratios=(3, 2))
     rows, curves = result.observations, result.curves
     series = list(curves["series"].unique())
@@ -115,7 +117,7 @@ def _points(panel: Axes, x: Any, rows: pd.DataFrame, colour: Any, label: str | N
     panel.errorbar(x, rows["observed"], errors if bars else None, fmt="o", color=colour, label=label, **style)
 
 
-def _by_treatment(left: Axes, right: Axes, result: Result) -> pd.Series:
+def _by_treatment(left: Axes, right: Axes, result: "Result") -> pd.Series:
     """Where there is no curve: each treatment's rows beside its estimate. Returns the rows' places."""
     rows = result.observations
     labels = rows.sort_values("row")["treatment"].unique() if "treatment" in rows else np.array(["all rows"])
@@ -153,7 +155,7 @@ def _residuals(panel: Axes, x: pd.Series, rows: pd.DataFrame, colours: list[Any]
     panel.set_ylabel("observed − fitted (percentage points)")
 
 
-def _of_summaries(result: Result) -> Figure:
+def _of_summaries(result: "Result") -> Figure:
     panels = list(result.curves.groupby(["quantity", "x_name"], sort=False))
     figure, axes = new_figure(columns=2, size=(5.6, 4.4))
     colours = dict(zip(result.curves["series"].unique(), COLOURS, strict=False))
@@ -176,7 +178,7 @@ def _of_summaries(result: Result) -> Figure:
     return figure
 
 
-def _reported(panel: Axes, result: Result, quantity: str, x_name: str, curve: pd.DataFrame) -> None:
+def _reported(panel: Axes, result: "Result", quantity: str, x_name: str, curve: pd.DataFrame) -> None:
     rows, label = result.observations, "reported summary ± 1 σ"
     if quantity == "chemotaxis_ratio":
         _points(panel, rows["shear_rate"], rows, "black", label)

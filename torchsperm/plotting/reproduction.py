@@ -1,13 +1,15 @@
-"""Pieces that several figures share."""
+"""Pieces that several of the paper's figures share."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from torchsperm.plotting.style import GREY, RED
-from torchsperm.tables import Table
-from torchsperm.theory import TheoryCurve
+
+if TYPE_CHECKING:
+    from torchsperm.tables import Table
+    from torchsperm.theory import TheoryCurve
 
 UM_PER_MM = 1000
 PER_MILLE = 1000
@@ -15,7 +17,7 @@ RARE_ENCOUNTER_LABEL = "encounter probability P (10⁻³)"
 FERTILIZED_LABEL = "fraction of eggs fertilized"
 
 
-def draw_points(axes: Axes, points: Table | None, x: Any) -> None:
+def draw_points(axes: Axes, points: "Table | None", x: Any) -> None:
     """A user's measurements at the positions `x(rows)`. Those without chemotaxis are hollow."""
     if points is None:
         return
@@ -31,15 +33,5 @@ def draw_points(axes: Axes, points: Table | None, x: Any) -> None:
         axes.errorbar(x(part), part["fraction"], errors, fmt="v", color=GREY, mfc=face, capsize=2, label=label)
 
 
-def draw_theory(axes: Axes, curve: TheoryCurve, values: Any, label: str, linestyle: str = "-") -> None:
+def draw_theory(axes: Axes, curve: "TheoryCurve", values: Any, label: str, linestyle: str = "-") -> None:
     axes.plot(curve.shear_rates, values, color=RED, linestyle=linestyle, linewidth=1.8, label=label)
-
-
-def theory_rows(curve: TheoryCurve, label: str) -> list[dict[str, Any]]:
-    """A theory's numbers, in the columns of `Curve.rows`."""
-    fertilized = curve.p_fertilization
-    return [
-        {"series": label, "shear_rate": rate, "p_encounter": curve.p_encounter[index]}
-        | {"p_fertilization": None if fertilized is None else fertilized[index]}
-        for index, rate in enumerate(curve.shear_rates)
-    ]

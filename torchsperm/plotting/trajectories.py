@@ -11,7 +11,6 @@ from matplotlib.patches import Circle
 
 from torchsperm.errors import unknown_name
 from torchsperm.plotting.style import GREY, ORANGE, RED, new_figure
-from torchsperm.studies.point_values import concentration
 
 if TYPE_CHECKING:
     from torchsperm.studies.trajectories import Trajectories
@@ -21,23 +20,16 @@ _PIXELS, _DEPTHS = (361, 161), 41
 _UM_PER_MM = 1000
 
 
-def view_extent(paths: "Trajectories") -> np.ndarray:
-    """Half-widths in µm of a box that shows the hits whole, or all paths if there are none."""
-    shown = paths.positions[paths.hit] if paths.hit.any() else paths.positions
-    extent = np.maximum(1.15 * np.nanmax(np.abs(shown), axis=(0, 1)), 4 * paths.scenario.egg_radius)
-    return np.minimum(extent, paths.scenario.r_max)
-
-
 def draw_paths(axes: Axes, paths: "Trajectories", plane: str) -> None:
     """The paths projected on `plane`, over the highest concentration along each line of sight."""
     if plane not in _PLANES:
         raise unknown_name("plane", plane, _PLANES)
-    scenario, up, extent = paths.scenario, _PLANES[plane], view_extent(paths)
+    scenario, up, extent = paths.scenario, _PLANES[plane], paths._extent
     if scenario.steers:
         x, vertical = (np.linspace(-extent[axis], extent[axis], n) for axis, n in zip((0, up), _PIXELS, strict=True))
         depth = np.linspace(-1, 1, _DEPTHS) * extent[3 - up]
         points = np.stack(np.meshgrid(x, vertical, depth, indexing="ij"), axis=-1)[..., [0, up, 3 - up]]
-        values = concentration(scenario, points).numpy() * (np.linalg.norm(points, axis=-1) <= scenario.r_max)
+        values = paths._concentration(points) * (np.linalg.norm(points, axis=-1) <= scenario.r_max)
         values, faintest = values.max(axis=2).T, scenario.threshold / 10
         shades = ListedColormap(colormaps["Blues"](np.linspace(0, 0.8, 128)))
         scale = LogNorm(faintest, max(values.max(), 10 * faintest))
@@ -67,7 +59,7 @@ def draw_paths(axes: Axes, paths: "Trajectories", plane: str) -> None:
 
 def plot_paths(paths: "Trajectories") -> Figure:
     """Both planes, side by side for a round plume and stacked for a filament."""
-    extent = view_extent(paths)
+    extent = paths._extent
     figure, panels = new_figure(1, 2, (5.6, 4.4)) if extent[0] < 2 * extent[1] else new_figure(2, 1, (10, 3.2))
     for axes, plane in zip(panels, _PLANES, strict=True):
         draw_paths(axes, paths, plane)

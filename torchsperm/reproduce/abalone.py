@@ -2,11 +2,11 @@
 
 from torchsperm.model.presets import preset
 from torchsperm.model.scenario import Scenario
-from torchsperm.plotting.reproduction import FERTILIZED_LABEL, draw_points, draw_theory, theory_rows
+from torchsperm.plotting.reproduction import FERTILIZED_LABEL, draw_points, draw_theory
 from torchsperm.plotting.style import BLUE, GREEN, new_figure, parameter_axis
-from torchsperm.reproduce.findings import Claim, Finding, Interval
+from torchsperm.reproduce.findings import CLOSED_FORM, Claim, Finding, Interval
 from torchsperm.reproduce.job import FigureJob, Reproduction
-from torchsperm.reproduce.series import SimulatedSeries
+from torchsperm.reproduce.series import SimulatedSeries, theory_rows
 from torchsperm.studies.point_values import concentration
 from torchsperm.theory import Measured, background_concentration, encounter_theory
 from torchsperm.theory.search import ballistic_flux
@@ -79,6 +79,7 @@ def _findings(scenario: Scenario, curves: dict[str, SimulatedSeries], flux: Meas
             Claim.stated("4"),
             Interval(middle, early, late),
             note="The range is for 10 to 30 min.",
+            kind=CLOSED_FORM,
         ),
     ]
 

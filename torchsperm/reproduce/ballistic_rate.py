@@ -52,7 +52,9 @@ def reproduce(job: FigureJob) -> Reproduction:
         for ratio, rate in rates.items()
     ]
     findings = [
-        Finding("q̂ at f = 0", Claim("π", math.pi, math.pi), forward[0], note="Forward simulation."),
+        Finding(
+            "q̂ at f = 0", Claim.stated(f"{math.pi:.4f}")._replace(text="π"), forward[0], note="Forward simulation."
+        ),
         Finding(
             f"q̂ at f = {_INTEGRATED[-1]}",
             Claim("tends to 0", 0, 0.1),

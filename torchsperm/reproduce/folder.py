@@ -34,7 +34,7 @@ def write_table(folder: Path, names: list[str], quick: bool) -> tuple[list[dict[
     """Gather the finished figures' findings into the table. Returns its rows, and the warnings."""
     import pandas as pd
 
-    from torchsperm.reproduce.findings import RULE, markdown_table
+    from torchsperm.reproduce.findings import RULE, markdown_table, tally_sentence
 
     sections = [f"# The paper's numbers and ours, at {'quick' if quick else 'full'} precision\n\n{RULE}\n"]
     rows, warnings = [], []
@@ -50,7 +50,9 @@ def write_table(folder: Path, names: list[str], quick: bool) -> tuple[list[dict[
         sections.append(
             f"## {name}\n\n![{FIGURES[name]}]({name}.png)\n\n{markdown_table(findings) if findings else ''}"
         )
+        sections += [f"Warning: {warning}\n" for warning in stored["warnings"]]
     if rows:
+        sections.insert(1, f"{tally_sentence(rows)}\n")
         write_csv(folder / "findings.csv", pd.DataFrame(rows))
     write_text(folder / TABLE_NAME, "\n".join(sections))
     return rows, warnings

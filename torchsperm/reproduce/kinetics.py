@@ -9,7 +9,7 @@ from torchsperm.model.kinetics import fertilization_probability
 from torchsperm.model.presets import preset
 from torchsperm.plotting.reproduction import FERTILIZED_LABEL, draw_points
 from torchsperm.plotting.style import BLUE, RED, new_figure
-from torchsperm.reproduce.findings import Claim, Finding
+from torchsperm.reproduce.findings import CIRCULAR, Claim, Finding
 from torchsperm.reproduce.job import FigureJob, Reproduction
 from torchsperm.theory import Measured, encounter_theory
 
@@ -52,6 +52,7 @@ def reproduce(job: FigureJob) -> Reproduction:
             Claim.stated("0.09"),
             product,
             "Both are from the paper's own fit, so only P is tested.",
+            kind=CIRCULAR,
         ),
     ]
     return Reproduction(figure, numbers, findings)

@@ -1,11 +1,11 @@
 """Fig. 2: the optimal shear rate of Arbacia punctulata."""
 
 from torchsperm.model.presets import preset
-from torchsperm.plotting.reproduction import PER_MILLE, RARE_ENCOUNTER_LABEL, draw_theory, theory_rows
+from torchsperm.plotting.reproduction import PER_MILLE, RARE_ENCOUNTER_LABEL, draw_theory
 from torchsperm.plotting.style import BLUE, GREEN, new_figure, parameter_axis
 from torchsperm.reproduce.findings import Claim, Finding
 from torchsperm.reproduce.job import FigureJob, Reproduction
-from torchsperm.reproduce.series import SimulatedSeries
+from torchsperm.reproduce.series import SimulatedSeries, theory_rows
 from torchsperm.theory import Measured, TheoryCurve, encounter_theory
 from torchsperm.theory.search import ballistic_flux
 

@@ -7,11 +7,11 @@ from matplotlib.axes import Axes
 
 from torchsperm.model.presets import preset
 from torchsperm.model.scenario import Scenario, shear_from_dissipation
-from torchsperm.plotting.reproduction import FERTILIZED_LABEL, draw_points, draw_theory, theory_rows
+from torchsperm.plotting.reproduction import FERTILIZED_LABEL, draw_points, draw_theory
 from torchsperm.plotting.style import BLUE, GREEN, GREY, ORANGE, new_figure, parameter_axis
-from torchsperm.reproduce.findings import Claim, Finding
+from torchsperm.reproduce.findings import CIRCULAR, SIMULATED, Claim, Finding
 from torchsperm.reproduce.job import FigureJob, Reproduction
-from torchsperm.reproduce.series import SimulatedSeries
+from torchsperm.reproduce.series import SimulatedSeries, theory_rows
 from torchsperm.theory import Measured, background_concentration, encounter_theory
 
 RATES = (0, 3, 10, 20, 30, 45, 70, 100, 140, 200, 300, 500, 1000)
@@ -113,5 +113,11 @@ def _fitted(job: FigureJob) -> list[Finding]:
     return [
         Finding("Fitted a without co-rotation", Claim.stated(_PAPER_A[False]), unturned["a"], job.fitted_to, _EULER),
         Finding("Fitted a with co-rotation", Claim.stated(_PAPER_A[True]), turned["a"], job.fitted_to),
-        Finding("Fitted p_f", Claim.stated("0.10"), turned["p_f"], f"{job.fitted_to} {circular}".strip()),
+        Finding(
+            "Fitted p_f",
+            Claim.stated("0.10"),
+            turned["p_f"],
+            f"{job.fitted_to} {circular}".strip(),
+            kind=CIRCULAR if circular else SIMULATED,
+        ),
     ]

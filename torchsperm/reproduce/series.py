@@ -11,7 +11,7 @@ from scipy.interpolate import CubicSpline, PchipInterpolator
 
 from torchsperm.sampling.encounter import Encounter
 from torchsperm.sampling.estimator import Array
-from torchsperm.theory import Measured
+from torchsperm.theory import Measured, TheoryCurve
 
 _RESAMPLES, _FINE_NODES = 400, 2001
 # Two interpolants that treat a peak differently. Their difference counts as error.
@@ -106,3 +106,13 @@ class SimulatedSeries:
             | {"p_fertilization": e.p_fertilization, "p_fertilization_se": e.p_fertilization_se}
             for e in self.encounters
         ]
+
+
+def theory_rows(curve: TheoryCurve, label: str) -> list[dict[str, Any]]:
+    """A theory's numbers, in the columns of `Curve.rows`."""
+    fertilized = curve.p_fertilization
+    return [
+        {"series": label, "shear_rate": rate, "p_encounter": curve.p_encounter[index]}
+        | {"p_fertilization": None if fertilized is None else fertilized[index]}
+        for index, rate in enumerate(curve.shear_rates)
+    ]

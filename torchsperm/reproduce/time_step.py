@@ -1,7 +1,7 @@
 """The collapse of P at high shear without co-rotation, against the time step."""
 
-from torchsperm.dynamics.setup import time_step
 from torchsperm.model.presets import preset
+from torchsperm.model.time_step import time_step
 from torchsperm.model.validity import euler_drift
 from torchsperm.plotting.style import BLUE, ORANGE, RED, new_figure, parameter_axis
 from torchsperm.reproduce.findings import Claim, Finding

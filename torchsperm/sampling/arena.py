@@ -13,10 +13,11 @@ from torchsperm.dynamics.batch import Launch
 from torchsperm.dynamics.equations import System
 from torchsperm.dynamics.events import Course
 from torchsperm.dynamics.jeffery import effective_jeffery_factor, orientation_density
-from torchsperm.dynamics.setup import system_of, time_step
+from torchsperm.dynamics.setup import system_of
 from torchsperm.errors import InputError
 from torchsperm.fields.base import Field
 from torchsperm.model.scenario import Scenario
+from torchsperm.model.time_step import time_step
 from torchsperm.numerics.packing import converted
 from torchsperm.numerics.region import Region
 from torchsperm.numerics.vectors import Quaternion, Vector, as_points, random_directions, random_frames, uniform

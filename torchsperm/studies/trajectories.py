@@ -23,6 +23,7 @@ from torchsperm.sampling.flux import Flux
 from torchsperm.sampling.plan import choose_estimator
 from torchsperm.sampling.settings import Execution, Sampling
 from torchsperm.sampling.workers import engine_for
+from torchsperm.studies.point_values import concentration
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,6 +53,16 @@ class Trajectories:
     helix_axes: Array
     hit: np.ndarray
     warnings: tuple[str, ...]
+
+    @property
+    def _extent(self) -> Array:
+        """Half-widths in µm of a box that shows the hits whole, or all paths if there are none."""
+        shown = self.positions[self.hit] if self.hit.any() else self.positions
+        extent = np.maximum(1.15 * np.nanmax(np.abs(shown), axis=(0, 1)), 4 * self.scenario.egg_radius)
+        return np.minimum(extent, self.scenario.r_max)
+
+    def _concentration(self, points: Array) -> Array:
+        return concentration(self.scenario, points).detach().numpy()
 
     def draw(self, axes: "Axes", plane: str = "xy") -> None:
         """Draw the paths over the plume into `axes`, seen in the plane 'xy' or 'xz'."""

@@ -1,22 +1,19 @@
-"""What the fitting commands share: their options, and the way from those to a checked problem."""
+"""What the fitting commands share: the way from their options to a checked problem."""
 
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Any
 
-from typer import Option
-
-from torchsperm.commands.shared import console
+from torchsperm.commands.shared import console, options
 from torchsperm.commands.shared.request import Request, resolve, split_assignment
 from torchsperm.commands.shared.rerun import command_with
-from torchsperm.commands.shared.table_options import TABLE_KEYS, table_options
+from torchsperm.commands.shared.table_options import table_options
 from torchsperm.errors import InputError
 from torchsperm.inference.model.terms import COLUMN_TERMS, CURVE_TERMS, Terms
 from torchsperm.inference.observations.datasets import dataset_entry
 from torchsperm.io.kept_tables import keep_copy
-from torchsperm.io.record import write_record
 
 if TYPE_CHECKING:
     from torchsperm.inference.observations.experiment import Experiment
@@ -24,56 +21,9 @@ if TYPE_CHECKING:
     from torchsperm.sampling.settings import Execution
     from torchsperm.tables import Table
 
-Dataset = Annotated[str | None, Option(metavar="mead_denny|zimmer_riffell", help="See `torchsperm datasets`.")]
-Data = Annotated[Path | None, Option(metavar="FILE", help="Your table: CSV, TSV or xlsx.")]
-Fit = Annotated[
-    str | None, Option(metavar="NAME,NAME", help="Any parameters of --set. Default: those of p_f,c_bg,a that matter.")
-]
-Prior = Annotated[list[str] | None, Option(metavar="NAME=PRIOR", help="As in 'p_f=uniform(0,1)' or p_f=uniform:0,1.")]
-Method = Annotated[
-    str | None,
-    Option(
-        metavar="auto|sbi|gradient|quadrature|mcmc", help="auto: sbi for a species; else gradient, or mcmc for batches."
-    ),
-]
-Simulations = Annotated[int | None, Option(help="Synthetic experiments that sbi trains on. Default 150000.")]
-Draws = Annotated[int | None, Option(help="From the posterior. Default 10000.")]
-MaxShear = Annotated[float | None, Option(help="Where the surface ends if a is fitted. Default for tables: 1000/s.")]
-SurfaceSeed = Annotated[int | None, Option(help="The seed of the response surface, which --seed leaves alone.")]
-By = Annotated[list[str] | None, Option(metavar="COLUMN", help="Treatments, compared with the first. Repeatable.")]
-Dose = Annotated[list[str] | None, Option(metavar="COLUMN", help="A numeric treatment, fitted as one trend.")]
-Batch = Annotated[list[str] | None, Option(metavar="COLUMN", help="Females, males or days that differ. Repeatable.")]
-Plateau = Annotated[
-    bool | None,
-    Option("--plateau/--no-plateau", help="Fit a plateau below 100 %. In still water, any other term turns it on."),
-]
-Floor = Annotated[bool | None, Option("--floor/--no-floor", help="Fit a background that needs no sperm.")]
-Shape = Annotated[
-    bool | None, Option("--shape/--no-shape", help="Fit the curve's steepness. --polyspermy turns it on.")
-]
-Polyspermy = Annotated[bool | None, Option("--polyspermy/--no-polyspermy", help="Fit a fall at high sperm densities.")]
-Against = Annotated[
-    str | None,
-    Option(
-        metavar="sperm_per_egg|sperm_density|sperm_count", help="The x axis in still water. Default: the first known."
-    ),
-]
-
-TERM_KEYS = (*COLUMN_TERMS, *CURVE_TERMS)
 # What a fit without the simulator takes.
-STILL_WATER_KEYS = (
-    "data",
-    "data_sha256",
-    "against",
-    "method",
-    "seed",
-    "prior",
-    "simulations",
-    "draws",
-    *TERM_KEYS,
-    *TABLE_KEYS,
-)
-_FIT_KEYS = ("dataset", "fit", "max_shear", "surface_seed", *STILL_WATER_KEYS)
+STILL_WATER_KEYS = ("data", "data_sha256", "seed", *options.TERMS, *options.FIT, *options.TABLE)
+_FIT_KEYS = ("dataset", *options.FIT_IN_FLOW, *STILL_WATER_KEYS)
 
 
 @dataclass(frozen=True)
@@ -85,10 +35,10 @@ class FitRequest:
     arguments: dict[str, Any]
     record: dict[str, Any]
 
-    def start(self, folder: Path, command: str, **more: Any) -> None:
-        """Write the run's record, with a copy of its table."""
+    def record_in(self, folder: Path) -> dict[str, Any]:
+        """The record of a run in `folder`, which gets a copy of the table."""
         kept = {"data": keep_copy(Path(self.record["data"]), folder)} if "data" in self.record else {}
-        write_record(folder, command, self.record | kept | {"method": self.method} | more)
+        return self.record | kept | {"method": self.method}
 
     def run(self, execution: "Execution") -> "Result":
         """Fit. If the model leaves something out, the last warning is the command that adds it."""
@@ -124,7 +74,7 @@ def read_data(request: Request) -> "Table | None":
     if "dataset" not in given and "data" not in given:
         raise InputError("Say what to fit: --data FILE, or --dataset mead_denny or zimmer_riffell.")
     if "data" not in given:
-        if idle := [key for key in (*TABLE_KEYS, "against") if key in given]:
+        if idle := [key for key in (*options.TABLE, "against") if key in given]:
             raise InputError(f"--{idle[0].replace('_', '-')} says how to read a table, so it needs --data FILE.")
         return None
     default_x = dataset_entry(given["dataset"])["flow"] if "dataset" in given else None
@@ -156,7 +106,7 @@ def prepare(request: Request, table: "Table | None", still_water: bool, own_keys
     from torchsperm.inference.model.problem import define_problem
     from torchsperm.inference.model.simulation import SURFACE_SAMPLING, plan_simulation
 
-    terms = Terms.of(**{key: given[key] for key in TERM_KEYS if key in given})
+    terms = Terms.of(**{key: given[key] for key in (*COLUMN_TERMS, *CURVE_TERMS) if key in given})
     arguments = {"seed": given.get("seed", 0), "simulations": given.get("simulations", SIMULATIONS)}
     arguments |= {"draws": given["draws"]} if "draws" in given else {}
     check_settings(given.get("method", "auto"), **arguments)
@@ -188,11 +138,11 @@ def prepare(request: Request, table: "Table | None", still_water: bool, own_keys
 def _experiment(request: Request, table: "Table | None", still_water: bool) -> "Experiment":
     from torchsperm.inference.observations.experiment import Experiment
 
-    given, options = request.given, table_options(request.given)
+    given, reading = request.given, table_options(request.given)
     if table is None or "dataset" in given:
-        experiment = Experiment.from_dataset(given["dataset"], table, options, **request.scenario.as_dict())
+        experiment = Experiment.from_dataset(given["dataset"], table, reading, **request.scenario.as_dict())
     else:
-        experiment = Experiment.from_table(table, None if still_water else request.scenario, options)
+        experiment = Experiment.from_table(table, None if still_water else request.scenario, reading)
     return dataclasses.replace(experiment, name=Path(given["data"]).name) if table else experiment
 
 

@@ -1,6 +1,6 @@
 """Merge a preset, a config file and the flags into one checked request. Later ones win."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -49,15 +49,9 @@ class Request:
         chosen = {name: self.given[name] for name in _SAMPLING_KEYS if name in self.given}
         return Sampling(**defaults | chosen, method=self.given.get("estimator", "auto"))
 
-    def execution(
-        self,
-        scheduler: str | None = None,
-        progress: Callable[[float, str], None] | None = None,
-        checkpoints: Path | None = None,
-    ) -> Execution:
+    def execution(self, scheduler: str | None) -> Execution:
         """Where to compute."""
-        device = self.given.get("device", "auto")
-        return Execution(device=device, client=scheduler, progress=progress, checkpoints=checkpoints)
+        return Execution(device=self.given.get("device", "auto"), client=scheduler)
 
     def record(self, **resolved: Any) -> dict[str, Any]:
         """All settings for `write_record`, with the values that the command itself has `resolved`."""
@@ -68,7 +62,7 @@ class Request:
 def resolve(
     flags: Mapping[str, Any], default_preset: str = "arbacia", own_keys: Iterable[str] = (), **defaults: Any
 ) -> Request:
-    """Build the request from a command's `ctx.params`, whose `--set` argument is called `assignments`.
+    """Build the request from a command's flags, in which `--set` is called `assignments`.
 
     `own_keys` are the command's further options that a config file may set; `defaults` change the preset.
     """

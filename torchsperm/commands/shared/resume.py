@@ -1,19 +1,14 @@
 """Run folders that can be resumed."""
 
-import shutil
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from torchsperm.commands.shared import console
 from torchsperm.commands.shared.request import Request, parse_list
 from torchsperm.errors import InputError
 from torchsperm.io.kept_tables import content_or_place
 from torchsperm.io.record import RECORD_NAME, recorded_command
 from torchsperm.model.parameters import PARAMETERS
-
-_CHECKPOINTS = "checkpoints"
 
 
 def resumed_request(
@@ -57,17 +52,6 @@ def _plain(key: str, value: Any) -> Any:
         return [float(piece) for piece in pieces]
     except ValueError:
         return pieces
-
-
-@contextmanager
-def checkpoints_in(folder: Path, command: str) -> Iterator[Path]:
-    """The run's checkpoint folder. It is removed when the block succeeds, and otherwise kept for `--resume`."""
-    try:
-        yield folder / _CHECKPOINTS
-    except (KeyboardInterrupt, OSError):
-        console.note(f"The run is unfinished. To continue it: torchsperm {command} --resume {folder}")
-        raise
-    shutil.rmtree(folder / _CHECKPOINTS, ignore_errors=True)
 
 
 def with_resumed_folder(arguments: list[str]) -> list[str]:

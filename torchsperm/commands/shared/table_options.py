@@ -1,30 +1,12 @@
-"""The options of every command that reads a table. Name each argument as in `TABLE_KEYS`."""
+"""From the options of a command that reads a table to its `TableOptions`."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Annotated, Any
-
-from typer import Option
+from typing import TYPE_CHECKING, Any
 
 from torchsperm.errors import InputError
 
 if TYPE_CHECKING:
     from torchsperm.tables import TableOptions
-
-Column = Annotated[
-    list[str] | None, Option(metavar="OURS=THEIRS", help="Say what a column holds, as in fertilized=suc or percent=Y.")
-]
-Where = Annotated[list[str] | None, Option(metavar="COLUMN=VALUE", help="Keep only the rows with this value.")]
-Unit = Annotated[list[str] | None, Option(metavar="OURS=UNIT", help="A column's unit, as in exposure_time=min.")]
-Sheet = Annotated[str | None, Option(metavar="NAME", help="The sheet of an xlsx workbook, by name or number.")]
-Encoding = Annotated[str | None, Option(metavar="NAME", help="The table's encoding, such as cp1252.")]
-Decimal = Annotated[str | None, Option(metavar=".|,", help="The table's decimal mark.")]
-Replicates = Annotated[int | None, Option(metavar="N", help="The replicates behind each SD, if no column says.")]
-WithChemotaxis = Annotated[list[str] | None, Option(metavar="SERIES", help="A series measured with chemotaxis.")]
-WithoutChemotaxis = Annotated[list[str] | None, Option(metavar="SERIES", help="A series measured without it.")]
-
-TABLE_KEYS = (
-    "column", "where", "unit", "sheet", "encoding", "decimal", "replicates", "with_chemotaxis", "without_chemotaxis",
-)  # fmt: skip
 
 
 def table_options(given: Mapping[str, Any], default_x: Any = None) -> "TableOptions":

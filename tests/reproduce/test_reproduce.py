@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 from torchsperm import InputError
 from torchsperm.commands import app
 from torchsperm.reproduce import jeffery, reproduce_figure
-from torchsperm.reproduce.findings import Claim, Finding, Interval
+from torchsperm.reproduce.findings import Claim, Finding, Interval, tally
 from torchsperm.reproduce.series import SimulatedSeries
 from torchsperm.tables import read_table
 from torchsperm.theory import Measured
@@ -31,7 +31,9 @@ def run(*words):
     ("ours", "verdict"),
     [
         (Measured(4.4, 0), "yes"),
-        (Measured(4.8, 0.2), "yes"),
+        (Measured(4.1, 0.2), "yes"),
+        (Measured(4.1, 0.3), "undetermined"),
+        (Measured(4.8, 0.2), "undetermined"),
         (Measured(4.8, 0.1), "within 1.5×"),
         (Measured(2, 0.1), "no"),
         (Interval(9, 7, 20), "no"),
@@ -41,11 +43,17 @@ def run(*words):
 def test_the_verdict_on_a_stated_number(ours, verdict):
     row = Finding("gain", Claim.stated("4"), ours, cause="Because.").as_row()
     assert row["agrees"] == verdict
-    assert bool(row["remark"]) == (verdict != "yes")
+    assert bool(row["remark"]) == (verdict in ("no", "within 1.5×") or isinstance(ours, str))
+
+
+def test_closed_forms_are_counted_apart():
+    rows = [Finding.closed_form("r", "4", 4.0).as_row(), Finding("P", Claim.stated("4"), Measured(9, 0.1)).as_row()]
+    counts = tally(rows)
+    assert (counts["simulated"]["yes"], counts["simulated"]["no"], counts["closed form"]["yes"]) == (0, 1, 1)
 
 
 def test_numbers_are_rounded_by_their_errors():
-    assert Claim.stated("4.8e3")[1:] == (4750, 4850)
+    assert Claim.stated("4.8e3")[1:] == pytest.approx((4320, 5280)) and Claim.stated("4")[1:] == (3.5, 4.5)
     texts = [str(Measured(*pair)) for pair in ((7877, 571), (1.866e-6, 3.6e-8), (0.09431, 0.0047), (7536.2, 0))]
     assert texts == ["7880 ± 570", "(1.866 ± 0.036)e-6", "0.0943 ± 0.0047", "7540"]
 

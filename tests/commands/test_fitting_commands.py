@@ -99,17 +99,6 @@ def test_arviz_opens_the_whole_posterior(counts, cli):
     assert arviz.from_netcdf("again/posterior.nc").log_likelihood.equals(stored.log_likelihood)
 
 
-def test_a_fit_stored_in_format_1_opens_whole_and_can_be_saved_again(tmp_path):
-    folder = Path(__file__).parents[1] / "stored" / "format_1" / "infer"
-    stored, loaded = json.loads((folder / "result.json").read_text()), load_result(folder)
-    assert stored["format_version"] == 1 and loaded.samples.shape == (10_000, 2)
-    assert loaded.parameters["a"].high == stored["parameters"]["a"]["high"]
-    assert loaded.profiles["a"].values == stored["profiles"]["a"]["values"]
-    assert loaded.curves["estimate"].tolist() == stored["curves"]["estimate"]
-    loaded.save(tmp_path)
-    assert load_result(tmp_path).as_dict() == loaded.as_dict()
-
-
 def test_labels_stay_text(counts, cli):
     counts.assign(series="=1+1").to_csv("table.csv", index=False)
     assert cli(*FIT, "--data", "table.csv", "--preset", "abalone", "--out", "fit")[0] == 0

@@ -14,6 +14,8 @@ import torchsperm as ts
 
 QUICK = "forward --preset purpuratus --shear 0,5 --set exposure_time=10 --cells 300"
 
+RECORD = Path(__file__).parents[1] / "stored" / "format_1" / "record.toml"
+
 
 def test_forward_writes_a_run_that_can_be_repeated(command):
     status, out, _ = command(f"{QUICK} --seed 3 --set threshold=20pM --json --out first")
@@ -31,13 +33,13 @@ def test_forward_writes_a_run_that_can_be_repeated(command):
 
 
 def test_a_format_1_record_still_opens(command):
-    status, out, _ = command(f"forward --config {Path(__file__).with_name('record_format_1.toml')} --json")
+    status, out, _ = command(f"forward --config {RECORD} --json")
     assert status == 0
     assert [row["shear_rate"] for row in json.loads(out)["results"]] == [0, 5]
 
 
 def test_a_record_cannot_be_relabelled_as_another_species(command):
-    status, _, error = command(f"forward --config {Path(__file__).with_name('record_format_1.toml')} --preset abalone")
+    status, _, error = command(f"forward --config {RECORD} --preset abalone")
     assert (status, "only rename" in error) == (2, True)
 
 

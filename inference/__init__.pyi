@@ -1,0 +1,11 @@
+from .calibration import calibrate as calibrate
+from .fitting import fit as fit
+from .observations.experiment import Experiment as Experiment
+from .results.figures import plot_calibration as plot_calibration
+from .results.figures import plot_corner as plot_corner
+from .results.figures import plot_fit as plot_fit
+from .results.figures import plot_profiles as plot_profiles
+from .results.result import Result as Result
+from .results.result import load_result as load_result
+from .still_water import fit_still_water as fit_still_water
+from .synthetic import synthesize as synthesize
