@@ -29,7 +29,7 @@ lint: installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	cd build/installed && ../../$(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache -p torchsperm
-	cd build/installed && ../../$(BIN)/lint-imports --config ../../pyproject.toml --no-cache
+	cd build/installed && ../../$(BIN)/lint-imports ../../pyproject.toml --no-cache
 
 docs: installed
 	$(BIN)/mkdocs build --strict --site-dir build/site

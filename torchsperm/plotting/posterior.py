@@ -26,7 +26,7 @@ def plot_corner(result: "Result") -> Figure:
     """The posterior of each parameter, and of each pair with the regions that hold 68 and 95 % of it."""
     names = [name for name in result.samples if name in result.priors][:_MOST_IN_A_CORNER]
     figure, axes = new_figure(len(names), len(names), (2.9, 2.7) if len(names) > 1 else (6, 4), squeeze=False)
-    figure.set_layout_engine("none")  # corner lays the panels out
+    figure.set_layout_engine(None)  # corner lays the panels out
     corner.corner(
         np.log10(result.samples[names].clip(lower=1e-100)).to_numpy(),
         fig=figure, bins=40, smooth=1.0, levels=(0.68, 0.95), color=BLUE, fill_contours=True, plot_datapoints=False,
