@@ -123,3 +123,8 @@ def test_bad_input_is_refused_before_any_work(words, cause, tmp_path):
     result = run(*(word.replace("TABLE", str(table)) for word in words), "--out", tmp_path / "run")
     assert isinstance(result.exception, InputError) and cause in str(result.exception)
     assert not (tmp_path / "run").exists()
+
+
+def test_an_interval_that_reaches_below_zero_still_agrees_with_near_zero():
+    assert Finding("ratio", Claim("near 0", 0, 0.1), Measured(0.005, 0.003)).verdict == "yes"
+    assert Finding("ratio", Claim("near 0", 0, 0.1), Measured(0.05, 0.03)).verdict == "undetermined"

@@ -91,7 +91,8 @@ class Finding:
     def verdict(self) -> str:
         if (ours := self.interval) is None or math.isnan(ours.high - ours.low):
             return UNDECIDED
-        if self.paper.low <= ours.low and ours.high <= self.paper.high:
+        # A range from 0 is that of a ratio or a probability, which only the normal approximation takes below 0.
+        if (self.paper.low == 0 or self.paper.low <= ours.low) and ours.high <= self.paper.high:
             return AGREES
         if ours.low <= self.paper.high and self.paper.low <= ours.high:
             return UNDECIDED
@@ -118,8 +119,8 @@ def tally(rows: Iterable[Mapping[str, Any]]) -> dict[str, dict[str, int]]:
 def tally_sentence(rows: Iterable[Mapping[str, Any]]) -> str:
     """`tally` in words."""
     return " ".join(
-        f"Of {total} {kind} row(s), {counts[AGREES]} agree, {counts[UNDECIDED]} are undetermined and "
-        f"{counts[NEAR] + counts[DISAGREES]} disagree, {counts[NEAR]} of them {NEAR}."
+        f"{kind.capitalize()} rows ({total}): {counts[AGREES]} agreeing, {counts[UNDECIDED]} undetermined, "
+        f"{counts[NEAR] + counts[DISAGREES]} disagreeing ({counts[NEAR]} {NEAR})."
         for kind, counts in tally(rows).items()
         if (total := sum(counts.values()))
     )
