@@ -81,15 +81,13 @@ def _laws_in_time(scenario: Scenario) -> list[Finding]:
         "variance": ("Exponent of σ² in time", Claim.stated("1.0")),
     }
     ideal = scaling_exponents(scenario.replace(field="point-source"), _TIMES)
-    cause = "A point source gives {:.2f}. A self-similar plume has 3/2 for k and c₀, as the paper's own argument finds."
+    notes = {
+        "k": _SPREAD,
+        "c0": f"A point source gives {ideal['c0']:.2f}. A self-similar plume has 3/2 for k and c₀, as the paper's own "
+        "argument finds.",
+    }
     return [
-        Finding(
-            quantity,
-            claim,
-            Measured.spread_of(fit[key] for fit in fits),
-            _SPREAD if key == "k" else "",
-            cause.format(ideal[key]),
-        )
+        Finding(quantity, claim, Measured.spread_of(fit[key] for fit in fits), notes.get(key, ""))
         for key, (quantity, claim) in claims.items()
     ]
 
