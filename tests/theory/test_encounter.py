@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 from torchsperm import InputError, Sampling, preset, simulate
 from torchsperm.commands import app
-from torchsperm.reproduce.series import Curve
+from torchsperm.reproduce.series import SimulatedSeries
 from torchsperm.theory import background_concentration, eddy_lifetime, encounter_theory, near_field_search
 from torchsperm.theory.near_field import capture_level
 
@@ -20,7 +20,7 @@ RATES = [0, 0.03, 0.1, 0.3]
 
 @pytest.fixture(scope="module")
 def simulated():
-    return Curve("", simulate([ARBACIA.replace(shear_rate=rate) for rate in RATES], Sampling(rel_error=0.08)))
+    return SimulatedSeries("", simulate([ARBACIA.replace(shear_rate=rate) for rate in RATES], Sampling(rel_error=0.08)))
 
 
 def test_surfing_finds_the_simulated_optimum(simulated):
