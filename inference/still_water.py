@@ -12,6 +12,7 @@ from torchsperm.inference.fitting import fit
 from torchsperm.inference.methods.profile import Profile
 from torchsperm.inference.model.curve import Kinetics
 from torchsperm.inference.observations.experiment import Experiment
+from torchsperm.inference.observations.protocol import MEASURES_BY_PREFERENCE
 from torchsperm.inference.results.result import Result
 from torchsperm.tables import Table, TableOptions
 
@@ -96,7 +97,7 @@ def fit_still_water(table: Table, *, plateau: bool = False, against: str | None 
 
 def measure(result: Result) -> str | None:
     """The measure of sperm that a still-water fit was against."""
-    return next((name for name in ("sperm_per_egg", "sperm_density", "sperm_count") if name in result.model), None)
+    return next((name for name in MEASURES_BY_PREFERENCE if name in result.model), None)
 
 
 def fitted_points(result: Result) -> pd.DataFrame:

@@ -4,10 +4,10 @@ import pandas as pd
 
 from torchsperm.errors import InputError, unknown_name
 from torchsperm.model.scenario import Scenario
+from torchsperm.tables.headers import FLOWS
 from torchsperm.tables.report import Report
 
-SPERM_MEASURES = ("sperm_per_egg", "sperm_density", "sperm_count")
-FLOWS = ("shear_rate", "dissipation")
+MEASURES_BY_PREFERENCE = ("sperm_per_egg", "sperm_density", "sperm_count")
 # Egg densities this many times apart are a variable of the experiment, not its noise.
 _EGG_DENSITY_SPREAD = 2.0
 
@@ -29,11 +29,11 @@ def rows_under(scenario: Scenario, rows: pd.DataFrame) -> pd.DataFrame:
 
 def still_water_rows(rows: pd.DataFrame, against: str | None, report: Report) -> tuple[pd.DataFrame, str | None]:
     """The rows without flow, and their measure of sperm: `against`, or the first that the table has, or None."""
-    if against is not None and against not in SPERM_MEASURES:
-        raise unknown_name("value of --against:", against, SPERM_MEASURES)
+    if against is not None and against not in MEASURES_BY_PREFERENCE:
+        raise unknown_name("value of --against:", against, MEASURES_BY_PREFERENCE)
     if against is not None and against not in rows:
         raise InputError(f"This fit needs a column of {against}. Name it as in --column {against}=NAME.")
-    against = against or next((name for name in SPERM_MEASURES if name in rows), None)
+    against = against or next((name for name in MEASURES_BY_PREFERENCE if name in rows), None)
     for flow in set(FLOWS) & set(rows):
         if (rows[flow] > 0).all():
             raise InputError(f"No row has {flow} = 0. Fit measurements in flow with `torchsperm infer --preset NAME`.")

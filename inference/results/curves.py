@@ -9,12 +9,12 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchsperm.inference.methods.profile import LEVEL
 from torchsperm.inference.model.joint import Model
 from torchsperm.inference.model.prediction import Cases, Prediction, Values
 from torchsperm.inference.model.priors import OVERDISPERSION
 from torchsperm.inference.observations.conditions import Conditions
 from torchsperm.inference.observations.summaries import ChemotaxisRatio, CollapseOnset, Summaries, chemotaxis_ratio
+from torchsperm.inference.results.estimates import TAILS
 
 CURVE_COLUMNS = ("quantity", "series", "x_name", "x", "estimate", "low", "high", "batch")
 _POINTS = 80
@@ -60,7 +60,7 @@ class _Bands:
         found = model.in_batches(
             lambda part: quantity(model.predict(model.values(part))), self.points[:draws], weight=4
         )
-        low, median, high = np.quantile(found.numpy(), [(1 - LEVEL) / 2, 0.5, (1 + LEVEL) / 2], axis=0)
+        low, median, high = np.quantile(found.numpy(), [TAILS[0], 0.5, TAILS[1]], axis=0)
         estimate = median if self.best is None else quantity(model.predict(self.best))[0].numpy()
         return {"estimate": estimate, "low": low, "high": high}
 

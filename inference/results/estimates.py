@@ -7,7 +7,7 @@ import numpy as np
 
 from torchsperm.inference.methods.profile import LEVEL, Profile, deviance_threshold
 
-_TAILS = ((1 - LEVEL) / 2, (1 + LEVEL) / 2)
+TAILS = ((1 - LEVEL) / 2, (1 + LEVEL) / 2)
 # The likelihood at the ends of a 95 % interval, relative to its maximum.
 _ALLOWED = math.exp(-deviance_threshold() / 2)
 
@@ -61,7 +61,7 @@ class RawInterval:
     @classmethod
     def from_samples(cls, values: np.ndarray, positions: np.ndarray | None = None) -> "RawInterval":
         """The median and the central interval. A parameter also has its `positions` in its prior."""
-        low, median, high = np.quantile(values, [_TAILS[0], 0.5, _TAILS[1]]).tolist()
+        low, median, high = np.quantile(values, [TAILS[0], 0.5, TAILS[1]]).tolist()
         if positions is None:
             return cls(median, low, high)
         is_open = (_reaches_zero(positions), _reaches_zero(1 - positions))
@@ -71,7 +71,7 @@ class RawInterval:
 
 def _reaches_zero(positions: np.ndarray) -> bool:
     """Whether the data allow position 0. The prior is flat in the positions, so their density is the likelihood."""
-    low, high = np.quantile(positions, _TAILS)
+    low, high = np.quantile(positions, TAILS)
     step = max((high - low) / 25, 1e-9)
     at_the_end = np.mean(positions < step) / step
     peak = np.unique(positions // step, return_counts=True)[1].max() / len(positions) / step
@@ -84,7 +84,7 @@ def _reaches_zero(positions: np.ndarray) -> bool:
 
 def _tail_reaches_zero(positions: np.ndarray) -> bool:
     """Whether a wide posterior has a thin tail all the way to position 0, which a wider prior would lengthen."""
-    low, high = np.quantile(positions, _TAILS)
+    low, high = np.quantile(positions, TAILS)
     return bool(high - low > 0.15 and np.mean(positions < 0.05) > 0.001)
 
 
@@ -94,4 +94,4 @@ def _modes(positions: np.ndarray) -> int:
     lower_summit = np.minimum(np.maximum.accumulate(counts), np.maximum.accumulate(counts[::-1])[::-1])
     in_a_valley = counts < _ALLOWED * lower_summit
     masses = np.bincount(np.cumsum(in_a_valley)[~in_a_valley], weights=counts[~in_a_valley]) / len(positions)
-    return int((masses > _TAILS[0]).sum())
+    return int((masses > TAILS[0]).sum())

@@ -49,7 +49,7 @@ class KernelFactor:
         return 1 + polynomial * torch.exp(-distance)
 
 
-class Kernel:
+class Covariance:
     """`settings` are the hyperparameters, in standard deviations of their priors. Points are [count, axes]."""
 
     def __init__(self, axes: tuple[Axis, ...], settings: Tensor | None = None) -> None:
@@ -75,12 +75,12 @@ class Kernel:
         terms = (TREND_POWERS[a.name] * points[:, k].log() for k, a in enumerate(self.axes) if a.name in TREND_POWERS)
         return sum(terms, points.new_zeros(len(points)))
 
-    def fitted(self, points: Tensor, residuals: Tensor, errors: Tensor) -> "Kernel":
+    def fitted(self, points: Tensor, residuals: Tensor, errors: Tensor) -> "Covariance":
         """The most probable kernel given residuals with known errors, searched from this one."""
 
         def cost(settings: np.ndarray) -> tuple[float, np.ndarray]:
             tried = torch.tensor(settings, requires_grad=True)
-            covariance = Kernel(self.axes, tried)(points, points)
+            covariance = Covariance(self.axes, tried)(points, points)
             lower = noisy_cholesky(covariance.detach(), errors)
             inverse = torch.cholesky_inverse(lower)
             weights = inverse @ residuals
@@ -93,7 +93,7 @@ class Kernel:
         options = {"maxiter": _MOST_ITERATIONS, "ftol": 1e-4}
         with torch.enable_grad():
             best = minimize(cost, self.settings.numpy(), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-        return Kernel(self.axes, torch.tensor(best.x))
+        return Covariance(self.axes, torch.tensor(best.x))
 
 
 def noisy_cholesky(covariance: Tensor, errors: Tensor) -> Tensor:

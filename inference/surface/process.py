@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
-from torchsperm.inference.surface.kernel import Kernel, noisy_cholesky
+from torchsperm.inference.surface.kernel import Covariance, noisy_cholesky
 from torchsperm.inference.surface.node import Node
 
 
 class Process:
     """The posterior of the log hazard. Points are [count, axes]. The kernel is fitted, starting from `start`."""
 
-    def __init__(self, start: Kernel, points: Tensor, nodes: list[Node]) -> None:
+    def __init__(self, start: Covariance, points: Tensor, nodes: list[Node]) -> None:
         self.points, self.nodes = points, nodes
         self.values = points.new_tensor([node.value for node in nodes])
         self.errors = points.new_tensor([node.error for node in nodes])

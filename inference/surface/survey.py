@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsperm.inference.surface.checks import Check, check_forecast, follow_up
 from torchsperm.inference.surface.emulator import Emulator
-from torchsperm.inference.surface.kernel import Kernel
+from torchsperm.inference.surface.kernel import Covariance
 from torchsperm.inference.surface.modes import uncertainty_modes
 from torchsperm.inference.surface.node import Node, from_log_hazard
 from torchsperm.inference.surface.plan import EmulatorPlan
@@ -54,14 +54,14 @@ class Survey:
             fractions = torch.linspace(0, 1, self.first_count, dtype=torch.float64)
             few = len(axes[0].needed) <= self.first_count
             return self.wanted if few else distinct(axes[0].nearest(fractions, only_needed=True)[:, None])
-        covariance = Kernel(axes)(self.wanted, self.wanted) / self.sampling.rel_error**2
+        covariance = Covariance(axes)(self.wanted, self.wanted) / self.sampling.rel_error**2
         selection = Selection(self.wanted, covariance, torch.ones(len(self.wanted), dtype=torch.bool))
         selection.reduce(slice(None), 0.0, self.first_count)
         return self.wanted[selection.chosen]
 
     def add(self, points: Tensor, nodes: list[Node]) -> None:
         """Score new nodes against the prediction, and only then learn from them."""
-        kernel = Kernel(self.plan.axes)
+        kernel = Covariance(self.plan.axes)
         if self.nodes:
             checks = check_forecast(self.process, points, nodes)
             self.checks += checks

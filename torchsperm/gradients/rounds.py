@@ -52,7 +52,7 @@ def _near_miss(model: Linearised, arrival: Arrival) -> Tensor:
     return (arrival.progress.status != Status.HIT) & (arrival.progress.closest < radius**2 + _miss_width(radius, model))
 
 
-def _just_in_time(time: Tensor, exposure: float) -> Tensor:
+def _density_at_the_end(time: Tensor, exposure: float) -> Tensor:
     """The density of these times at the end of the exposure."""
     return edge_kernel(exposure - time, _LAST_FRACTION * exposure) * (time <= exposure)
 
@@ -92,7 +92,7 @@ def renewal_round(
         early, late = (steps - half).clamp(min=0), steps + half
         slopes = [(score_at(s, late) - score_at(s, early)) / (late - early) for s in (Status.HIT, Status.LEFT)]
         if source == 0:  # a first passage that hits scores 1 until the exposure ends
-            slopes[0] = -_just_in_time(steps * arena.dt, scenario.exposure_time) * arena.dt
+            slopes[0] = -_density_at_the_end(steps * arena.dt, scenario.exposure_time) * arena.dt
         per_step = hit * slopes[0] + left * slopes[1]
 
         near, timely = _near_miss(model, arrival), hit & (per_step != 0)
@@ -124,7 +124,7 @@ def flux_round(estimator: Flux, model: Linearised, engine: Engine, cells: int, g
     for source, ((starts, _), launch, arrival) in enumerate(zip(drawn, launches, arrivals, strict=True)):
         hit, near = arrival.progress.status == Status.HIT, _near_miss(model, arrival)
         time = starts.time + arrival.progress.steps * launch.course.dt
-        timely = hit * _just_in_time(time, estimator.arena.scenario.exposure_time) != 0
+        timely = hit * _density_at_the_end(time, estimator.arena.scenario.exposure_time) != 0
         chosen, count = _sampled([near, timely, hit & ~timely], arrival.progress.steps, generator)
         change, score = _onward_change(estimator, model, engine, launch.select(chosen), arrival, chosen, time)
         starts = starts.select(chosen)
@@ -150,7 +150,7 @@ def _onward_change(
         ),
         Boundary(Status.LEFT, _miss_width(scenario.r_max, model), lambda i, _, q: -score[i]),
     )
-    per_step = -score * _just_in_time(time[chosen], scenario.exposure_time) * launch.course.dt
+    per_step = -score * _density_at_the_end(time[chosen], scenario.exposure_time) * launch.course.dt
     terms = ScoreSlopes(boundaries, per_step, torch.zeros_like(score))
     return path_derivatives(engine, model, launch, progress.steps[chosen], terms), score
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from torchsperm.errors import InputError, unknown_name
 
+UM_PER_MM = 1000
 CUBIC_UM_PER_ML = 1e12
 SQUARE_UM_PER_SQUARE_M = 1e12
 NM_CUBIC_UM_PER_FMOL = 1e9

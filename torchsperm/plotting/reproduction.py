@@ -11,7 +11,6 @@ if TYPE_CHECKING:
     from torchsperm.tables import Table
     from torchsperm.theory import TheoryCurve
 
-UM_PER_MM = 1000
 PER_MILLE = 1000
 RARE_ENCOUNTER_LABEL = "encounter probability P (10⁻³)"
 FERTILIZED_LABEL = "fraction of eggs fertilized"

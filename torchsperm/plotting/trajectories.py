@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
 from torchsperm.errors import unknown_name
+from torchsperm.model.parameters import UM_PER_MM
 from torchsperm.plotting.style import GREY, ORANGE, RED, new_figure
 
 if TYPE_CHECKING:
@@ -17,7 +18,6 @@ if TYPE_CHECKING:
 
 _PLANES = {"xy": 1, "xz": 2}
 _PIXELS, _DEPTHS = (361, 161), 41
-_UM_PER_MM = 1000
 
 
 def draw_paths(axes: Axes, paths: "Trajectories", plane: str) -> None:
@@ -34,22 +34,22 @@ def draw_paths(axes: Axes, paths: "Trajectories", plane: str) -> None:
         shades = ListedColormap(colormaps["Blues"](np.linspace(0, 0.8, 128)))
         scale = LogNorm(faintest, max(values.max(), 10 * faintest))
         mesh = axes.pcolormesh(
-            x / _UM_PER_MM, vertical / _UM_PER_MM, np.ma.masked_less(values, faintest), norm=scale, cmap=shades
+            x / UM_PER_MM, vertical / UM_PER_MM, np.ma.masked_less(values, faintest), norm=scale, cmap=shades
         )
         mesh.set_rasterized(True)
         when = f" at {scenario.exposure_time:g} s" if scenario.evolving_field else ""
         axes.figure.colorbar(mesh, ax=axes, label=f"peak attractant{when} (nM)", pad=0.02)
 
     for hit, colour, label in ((False, GREY, "misses"), (True, RED, "reaches the egg")):
-        for index, path in enumerate(paths.positions[paths.hit == hit] / _UM_PER_MM):
+        for index, path in enumerate(paths.positions[paths.hit == hit] / UM_PER_MM):
             style = {"color": colour, "linewidth": 0.9 if hit else 0.5}
             axes.plot(path[:, 0], path[:, up], label=None if index else label, **style)  # type: ignore[arg-type]
             axes.plot(path[0, 0], path[0, up], ".", color=colour)
     axes.add_patch(
-        Circle((0, 0), scenario.egg_radius / _UM_PER_MM, facecolor=ORANGE, edgecolor="black", lw=0.5, zorder=5)
+        Circle((0, 0), scenario.egg_radius / UM_PER_MM, facecolor=ORANGE, edgecolor="black", lw=0.5, zorder=5)
     )
-    axes.set_xlim(-extent[0] / _UM_PER_MM, extent[0] / _UM_PER_MM)
-    axes.set_ylim(-extent[up] / _UM_PER_MM, extent[up] / _UM_PER_MM)
+    axes.set_xlim(-extent[0] / UM_PER_MM, extent[0] / UM_PER_MM)
+    axes.set_ylim(-extent[up] / UM_PER_MM, extent[up] / UM_PER_MM)
     axes.set_xlabel("x, along the flow (mm)")
     axes.set_ylabel(f"{plane[1]} (mm)")
     if extent[0] < 2 * extent[up]:

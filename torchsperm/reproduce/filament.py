@@ -5,9 +5,9 @@ import itertools
 import numpy as np
 from matplotlib.axes import Axes
 
+from torchsperm.model.parameters import UM_PER_MM
 from torchsperm.model.presets import preset
 from torchsperm.model.scenario import Scenario
-from torchsperm.plotting.reproduction import UM_PER_MM
 from torchsperm.plotting.style import BLUE, GREEN, PURPLE, RED, new_figure, parameter_axis
 from torchsperm.reproduce.findings import Claim, Finding
 from torchsperm.reproduce.job import FigureJob, Reproduction

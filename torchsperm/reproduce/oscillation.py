@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from scipy.optimize import curve_fit
 from scipy.signal import find_peaks
 
+from torchsperm.model.parameters import UM_PER_MM
 from torchsperm.model.presets import preset
 from torchsperm.model.scenario import Scenario
-from torchsperm.plotting.reproduction import UM_PER_MM
 from torchsperm.plotting.style import BLUE, GREY, RED, new_figure
 from torchsperm.reproduce.findings import Claim, Finding
 from torchsperm.reproduce.job import FigureJob, Reproduction

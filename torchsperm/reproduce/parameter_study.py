@@ -3,10 +3,9 @@
 import math
 from typing import Any, NamedTuple
 
-from torchsperm.model.parameters import CUBIC_UM_PER_ML
+from torchsperm.model.parameters import CUBIC_UM_PER_ML, UM_PER_MM
 from torchsperm.model.presets import preset
 from torchsperm.model.scenario import Scenario
-from torchsperm.plotting.reproduction import UM_PER_MM
 from torchsperm.plotting.style import BLUE, GREEN, RED, new_figure, parameter_axis
 from torchsperm.reproduce.findings import Claim, Finding
 from torchsperm.reproduce.job import FigureJob, Reproduction

@@ -10,7 +10,7 @@ from torchsperm.tables.guess_outcome import previewed_fraction, usual_columns
 from torchsperm.tables.headers import FLOWS, spaced, split_unit
 from torchsperm.tables.lookup import column_title, typed_option
 from torchsperm.tables.options import SPERM_MEASURES, TableOptions
-from torchsperm.tables.preview import Preview, Values
+from torchsperm.tables.preview import ParsedColumn, Preview
 from torchsperm.tables.report import Report
 from torchsperm.tables.units import unit_factor
 from torchsperm.tables.usual_headers import VAGUE_SPERM, restates_outcome, usual_meaning
@@ -65,7 +65,7 @@ def guess_sperm(
     return guessed
 
 
-def _has_density_units(values: Values) -> bool:
+def _has_density_units(values: ParsedColumn) -> bool:
     return all(unit_factor("sperm_density", unit) for unit in values.units)
 
 
@@ -75,7 +75,7 @@ def _densities(preview: Preview, index: int) -> Floats:
         return preview[index].numbers * (unit_factor("sperm_density", unit) or 1.0)
 
 
-def _proportional(one: Values, other: Values) -> bool:
+def _proportional(one: ParsedColumn, other: ParsedColumn) -> bool:
     both = (one.numbers > 0) & (other.numbers > 0)
     if len(set(one.numbers[both])) < 2 or ((one.numbers == 0) & (other.numbers > 0)).any():
         return False
@@ -138,7 +138,7 @@ def likely_sperm(preview: Preview, free: Collection[int], fraction: Floats | Non
     return by_header + by_values
 
 
-def _spans_decades(values: Values, header: str) -> bool:
+def _spans_decades(values: ParsedColumn, header: str) -> bool:
     has_other_unit = unit_factor("sperm_density", split_unit(header, "sperm_density")[1]) is None
     is_wide = values.span >= 100 and values.present.max() >= 10 * _MANY_SPERM and values.present.min() >= 0
     return is_wide and not has_other_unit and _has_density_units(values)

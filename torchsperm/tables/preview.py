@@ -16,7 +16,7 @@ MOST = 0.8
 
 
 @dataclass(frozen=True)
-class Values:
+class ParsedColumn:
     """A column's numbers as typed, NaN where there is none. `filled` counts the cells that are not missing."""
 
     numbers: Floats
@@ -61,21 +61,21 @@ class Preview:
         self.lines = np.array([row.line for row in layout.rows])
         self._rows = layout.rows
         self._given_mark = given_mark
-        self._parsed: dict[int, Values] = {}
+        self._parsed: dict[int, ParsedColumn] = {}
 
-    def __getitem__(self, index: int) -> Values:
+    def __getitem__(self, index: int) -> ParsedColumn:
         if index not in self._parsed:
             self._parsed[index] = self._parse([row.at(index) for row in self._rows])
         return self._parsed[index]
 
-    def _parse(self, cells: list[Cell]) -> Values:
+    def _parse(self, cells: list[Cell]) -> ParsedColumn:
         distinct = {cell for cell in set(cells) if not is_missing(cell)}
         mark = self._given_mark or find_mark(distinct, point_is_usual=True) or "."
         found = {cell: parsed for cell in distinct if (parsed := number(cell, mark)) and math.isfinite(parsed.value)}
         numbers = np.array([found[cell].value if cell in found else math.nan for cell in cells])
         units = frozenset(parsed.unit.casefold() for parsed in found.values()) - {""}
         is_ambiguous = not self._given_mark and any(number(cell, None) is None for cell in found)
-        return Values(numbers, units, sum(cell in distinct for cell in cells), is_ambiguous)
+        return ParsedColumn(numbers, units, sum(cell in distinct for cell in cells), is_ambiguous)
 
 
 def share_of(part: Floats, whole: Floats) -> Floats:
