@@ -1,1 +1,1 @@
-"""From a step written in torch to machine code."""
+"""From a function written in torch to checked machine code, for a processor or a GPU."""

@@ -1,111 +1,144 @@
-"""Compile a step in the best way that works here, and remember it.
+"""Find the fastest way to run a step that gives torch's numbers here, and remember it.
 
-On a CPU, a step is traced into C++ and built in seconds. On CUDA, on Windows, and for what the tracer does not know, it
-goes through Inductor, the compiler of `torch.compile`. If compiling fails, it runs eagerly.
+The ways are a GPU's kernel, the processor's code, and torch itself. Compiled code is compared with torch before its
+first use in a process, also when it comes from the cache. Each way that is given up is reported in one line.
 """
 
 import functools
 import logging
 import os
-import sys
 import threading
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from typing import Protocol
 
-import torch
 from torch import Tensor
 
-from torchsperm.compiler.emitting import source_of
-from torchsperm.compiler.failures import CompileError
-from torchsperm.compiler.inductor import InductorStep
-from torchsperm.compiler.native import NativeStep
-from torchsperm.compiler.program import Arguments, Kernel, Unsupported, first_cell
-from torchsperm.compiler.tracing import trace
+from torchsperm.compiler.checking import Miscompiled, check_step
+from torchsperm.compiler.cuda import CudaStep
+from torchsperm.compiler.cuda_driver import GpuError, find_gpu
+from torchsperm.compiler.eager import EagerStep
+from torchsperm.compiler.processor import ENDLESS, ProcessorStep
+from torchsperm.compiler.program import Unsupported
+from torchsperm.compiler.tracing import Step, trace
 
-# Batches for Inductor are padded to a multiple of this. No cell then falls to a loop that rounds differently.
-LANES = 16
+Arguments = tuple[Tensor, Tensor, list[Tensor]]
+
 _SWITCHES = ("TORCH_COMPILE_DISABLE", "TORCHDYNAMO_DISABLE")
+_LONGEST_REASON = 300  # characters; LLVM may quote a whole function
 
 _log = logging.getLogger(__name__)
-_compiling = threading.Lock()
-_loaded: dict[tuple[Hashable, torch.device, torch.dtype, str | None], Kernel] = {}
+compiling = threading.RLock()
+_loaded: dict[tuple[Hashable, str, str | None], "Kernel"] = {}
+_setbacks: dict[Hashable, list[str]] = {}
 
 
-@dataclass
-class _TorchStep:
-    """A step that is not native, and `why`. It runs `fast` for as long as that works, and otherwise `eager`."""
+class Kernel(Protocol):
+    """A step that is ready to run. `way` is 'native' or 'eager', and `why` says how that came about."""
 
-    eager: Kernel
-    fast: Kernel | None
-    why: str
+    @property
+    def way(self) -> str: ...
 
-    def __call__(self, state: Tensor, rows: Tensor, tables: list[Tensor]) -> Tensor:
-        if (fast := self.fast) is None:
-            return self.eager(state, rows, tables)
-        try:
-            return fast(state, rows, tables)
-        except Exception as error:  # a GPU builds its kernels at their first launch, and new sizes may need new code
-            result = self.eager(state, rows, tables)  # if this fails too, the compiler is not to blame
-            self.why, self.fast = _fallen_back(error), None
-            return result
+    @property
+    def why(self) -> str: ...
+
+    def advance(
+        self,
+        state: Tensor,
+        rows: Tensor,
+        tables: list[Tensor],
+        steps: int = ENDLESS,
+        threads: int = 1,
+        stop: threading.Event | None = None,
+    ) -> None:
+        """Advance each column of the contiguous `state` in place until it ends, but by at most `steps` steps.
+
+        Once `stop` is set, it soon raises CancelledError.
+        """
 
 
-def compiled(step: Kernel, model: Hashable, like: Arguments, what: str) -> Kernel:
-    """The step for the device and the type of `like`. Steps of one `model` compute the same. `what` names it."""
-    switch = next((name for name in _SWITCHES if os.environ.get(name) == "1"), None)
-    key = (model, like[0].device, like[0].dtype, switch)
-    with _compiling:
-        if key not in _loaded and switch:
-            _loaded[key] = _TorchStep(step, None, f"{switch}=1 is set, so the step runs eagerly. Unset it for speed.")
-        if key not in _loaded:
+def switched_off() -> str | None:
+    """The variable of the environment with which the user has turned compiling off, if any."""
+    return next((name for name in _SWITCHES if os.environ.get(name) == "1"), None)
+
+
+def compiled(step: Step, ending: int, model: Hashable, device: str, trial: Callable[[], Arguments]) -> Kernel:
+    """The step, whose paths end when their row `ending` is not 0. Steps of one `model` compute the same.
+
+    `trial` gives the cells on which a new step is checked. Some of their paths should end soon, in each possible way.
+    """
+    key = (model, device, switched_off())
+    if key not in _loaded:
+        with compiling:
+            if key not in _loaded:
+                _loaded[key] = _best(step, ending, model, device, trial)
+    return _loaded[key]
+
+
+def _best(step: Step, ending: int, model: Hashable, device: str, trial: Callable[[], Arguments]) -> Kernel:
+    if switch := switched_off():
+        why = f"{switch}=1 is set, so the step runs eagerly. Unset it for speed."
+        _setbacks.setdefault(model, []).append(why)
+        return EagerStep(step, ending, why)
+    state, rows, tables = trial()
+    what = "this model's swimming step"
+    kernel: Kernel
+    try:
+        program = trace(step, len(state), len(rows), tables)
+        if device == "cuda" and (gpu := find_gpu()):
             try:
-                _loaded[key] = _best(step, like, what)
-            except Exception as error:  # compilers fail in many ways, and the eager step is always right
-                step(*first_cell(like))  # a mistake in a user's function is raised as it is
-                _loaded[key] = _TorchStep(step, None, _fallen_back(error))
-        return _loaded[key]
+                kernel = CudaStep(gpu, program, ending, what)
+                check_step(kernel, step, ending, state, rows, tables)
+                return kernel
+            except (GpuError, Miscompiled, RuntimeError) as error:
+                give_up_gpu(model, error)
+        kernel = ProcessorStep(program, len(rows), ending, what)
+        check_step(kernel, step, ending, state, rows, tables)
+        return kernel
+    except Exception as error:  # tracing users' code and compiling fail in many ways, and the eager step is right
+        step(state, rows, tables)  # a mistake in a user's function is raised as it is
+        return EagerStep(step, ending, report(model, "The step runs eagerly, which is much slower", error))
 
 
-def forget(is_outdated: Callable[[Hashable], bool]) -> None:
-    """Trace the steps of such models anew next time."""
-    with _compiling:
-        for key in [key for key in _loaded if is_outdated(key[0])]:
-            del _loaded[key]
+def give_up_gpu(model: Hashable, error: Exception) -> None:
+    """Say that the GPU cannot be used for this model. Its next step is the processor's."""
+    report(model, "The GPU cannot be used, so the CPU takes over", error)
+    with compiling:
+        if (model, "cpu", None) in _loaded:
+            _loaded[model, "cuda", None] = _loaded[model, "cpu", None]
 
 
-def fallbacks() -> list[str]:
-    """A message for each reason why steps of this process run eagerly although compiling was asked for."""
-    return list(dict.fromkeys(why for way, why in map(way_of, _loaded.copy().values()) if way == "eager"))
-
-
-def way_of(kernel: Kernel) -> tuple[str, str]:
-    """How a step from `compiled` runs, 'native', 'torch.compile' or 'eager', and why."""
-    if isinstance(kernel, _TorchStep):
-        return "eager" if kernel.fast is None else "torch.compile", kernel.why
-    return "native", "It was traced into C++."
-
-
-def _best(step: Kernel, like: Arguments, what: str) -> Kernel:
-    state, rows, tables = like
-    why = "Only float32 on a CPU is traced into C++."
-    if state.is_cpu and state.dtype == torch.float32:
-        try:
-            return NativeStep(source_of(trace(step, len(state), len(rows), tables), len(rows)), what)
-        except Unsupported as error:
-            _log.info(why := f"The step uses {error}, so it goes through torch.compile.")
-        except OSError:
-            if sys.platform != "win32":
-                raise
-            why = "Windows has no gcc or clang that builds the step."
-    return _TorchStep(step, InductorStep(step, like, what), why)
-
-
-def _fallen_back(error: Exception) -> str:
-    reason = str(error) if isinstance(error, CompileError) else f"{type(error).__name__}: {error}"[:400]
-    _say_once(message := f"Cannot compile the step, so it runs eagerly, which is much slower. {reason}")
+def report(model: Hashable, consequence: str, error: Exception) -> str:
+    """Say once, and in one line, that a faster way was given up, and why."""
+    if isinstance(error, Unsupported):
+        reason = f"it uses {error}, which cannot be compiled"
+    elif isinstance(error, Miscompiled):
+        reason = f"the compiled code was rejected, since {error}"
+    else:
+        reason = str(error) if isinstance(error, GpuError) else f"{type(error).__name__}: {error}"
+    message = f"{consequence}: {' '.join(reason.split())[:_LONGEST_REASON].rstrip('.')}."
+    _setbacks.setdefault(model, []).append(message)
+    _say_once(message)
     return message
 
 
 @functools.cache
 def _say_once(message: str) -> None:
     _log.warning(message)
+
+
+def forget(is_outdated: Callable[[Hashable], bool]) -> None:
+    """Trace the steps of such models anew next time."""
+    with compiling:
+        for key in [key for key in _loaded if is_outdated(key[0])]:
+            del _loaded[key]
+            _setbacks.pop(key[0], None)
+
+
+def fallbacks() -> list[str]:
+    """A message for each reason why code of this process runs in a slower way than was asked for."""
+    return list(dict.fromkeys(message for messages in _setbacks.copy().values() for message in messages))
+
+
+def has_eager_steps() -> bool:
+    """Whether a step of this process runs eagerly although compiling was asked for."""
+    return any(kernel.way == "eager" for kernel in _loaded.copy().values())

@@ -1,84 +1,121 @@
-"""What one cell computes in one step, as a list of scalar operations."""
+"""What is computed for one cell, as a list of scalar operations."""
 
-from collections.abc import Callable
+import math
 from typing import NamedTuple
 
+import numpy as np
+import torch
 from torch import Tensor
 
-# From a state's rows, further rows with the same columns, and tables, to the next state.
-Kernel = Callable[[Tensor, Tensor, list[Tensor]], Tensor]
-Arguments = tuple[Tensor, Tensor, list[Tensor]]
-
-FLOAT, INT, MASK = "F", "I", "M"
-
-
-def first_cell(arguments: Arguments) -> Arguments:
-    """Enough to try a step on."""
-    state, rows, tables = arguments
-    return state.narrow(1, 0, 1), rows.narrow(1, 0, 1), tables
+DTYPES = (torch.float32, torch.float64, torch.int32, torch.int64, torch.bool)
+# LLVM needs about a minute for this many operations. A larger program is better off running eagerly.
+MOST_NODES = 150_000
 
 
 class Unsupported(Exception):
-    """The step does something that a program cannot express."""
+    """The function does something that a program cannot express. The message names the operation."""
 
 
 class Node(NamedTuple):
-    """`arguments` are earlier nodes. `detail` is a literal's value, or which row, table or entry is read."""
+    """One operation on the earlier nodes in `arguments`.
+
+    `detail` holds what is known when compiling: a literal's value, or which input, table or entry is read.
+    """
 
     operation: str
-    kind: str
+    dtype: torch.dtype
     arguments: tuple[int, ...] = ()
-    detail: tuple[float, ...] = ()
+    detail: tuple[int | str, ...] = ()
 
 
 class Program:
-    """Equal operations are stored once."""
+    """Nodes in the order in which they can be computed. Equal operations are stored once.
+
+    A program has two kinds of input. A "state" differs each time that the program runs, and a "row" stays the same for
+    many runs, so what follows from rows alone is computed only once.
+
+    Attributes:
+        outputs: the nodes that are the result.
+        arguments: the tables that are passed with each call. Only their places in memory matter.
+        constants: the tables that a user's code looks up. They are numbered after the arguments.
+        faults: conditions under which torch would raise an error, such as an index outside its table.
+    """
 
     def __init__(self) -> None:
         self.nodes: list[Node] = []
         self.outputs: list[int] = []
+        self.arguments: list[Tensor] = []
+        self.constants: list[Tensor] = []
+        self.faults: list[int] = []
         self._known: dict[Node, int] = {}
 
-    def add(self, operation: str, kind: str, *arguments: int, detail: tuple[float, ...] = ()) -> int:
+    def add(self, operation: str, dtype: torch.dtype, *arguments: int, detail: tuple[int | str, ...] = ()) -> int:
+        """The number of the node with this operation."""
         if operation in ("add", "mul"):
             arguments = tuple(sorted(arguments))
-        if (simpler := self._simplified(operation, kind, arguments)) is not None:
+        simpler = self._simplified(operation, dtype, arguments)
+        if simpler is not None:
             return simpler
-        node = Node(operation, kind, arguments, detail)
+        node = Node(operation, dtype, arguments, detail)
         if node not in self._known:
+            if len(self.nodes) == MOST_NODES:
+                raise Unsupported(f"more than {MOST_NODES} operations for each cell")
             self._known[node] = len(self.nodes)
             self.nodes.append(node)
         return self._known[node]
 
-    def literal(self, value: float, kind: str) -> int:
-        return self.add("literal", kind, detail=(float(value),))
+    def literal(self, value: float, dtype: torch.dtype) -> int:
+        """A number, rounded or wrapped as torch would. Floats are kept as text, which tells −0 from 0 and equals NaN."""
+        if dtype == torch.bool:
+            return self.add("literal", dtype, detail=(int(bool(value)),))
+        if not dtype.is_floating_point:
+            half = 2 ** (8 * dtype.itemsize - 1)
+            return self.add("literal", dtype, detail=((int(value) + half) % (2 * half) - half,))
+        if dtype == torch.float32:
+            with np.errstate(over="ignore"):
+                value = float(np.float32(value))
+        return self.add("literal", dtype, detail=(repr(float(value)),))
 
     def value(self, index: int) -> float | None:
-        """That of a literal."""
+        """The value of a literal, and None for any other node."""
         node = self.nodes[index]
-        return node.detail[0] if node.operation == "literal" else None
+        if node.operation != "literal":
+            return None
+        (value,) = node.detail
+        return float(value) if isinstance(value, str) else value
 
-    def cast(self, index: int, kind: str) -> int:
-        own, value = self.nodes[index].kind, self.value(index)
-        if own == kind:
+    def cast(self, index: int, dtype: torch.dtype) -> int:
+        """The node in another type."""
+        node = self.nodes[index]
+        if node.dtype == dtype:
             return index
-        if value is not None:
-            return self.literal({FLOAT: float, INT: int, MASK: bool}[kind](value), kind)
-        if own == MASK:
-            return self.add("where", kind, index, self.literal(1, kind), self.literal(0, kind))
-        return self.add("ne", MASK, index, self.literal(0, own)) if kind == MASK else self.add("convert", kind, index)
+        if node.operation == "vanishing":
+            return self.add("vanishing", dtype)
+        value = self.value(index)
+        if value is not None and math.isfinite(value):
+            return self.literal(value, dtype)
+        if node.dtype == torch.bool:
+            return self.add("where", dtype, index, self.literal(1, dtype), self.literal(0, dtype))
+        if dtype == torch.bool:
+            return self.add("ne", dtype, index, self.literal(0, node.dtype))
+        return self.add("convert", dtype, index)
 
-    def _simplified(self, operation: str, kind: str, arguments: tuple[int, ...]) -> int | None:
-        """Zeros and ones vanish, so the special case of a general formula costs no more than if it were written out."""
+    def _simplified(self, operation: str, dtype: torch.dtype, arguments: tuple[int, ...]) -> int | None:
+        """A node with the same result, if there is one. x·0 and x + 0 stay, since x may be NaN or −0."""
         if operation not in ("add", "sub", "mul", "div"):
             return None
-        (first, second), values = arguments, [self.value(index) for index in arguments]
-        neutral = 1 if operation in ("mul", "div") else 0
-        if operation == "mul" and 0 in values:
-            return self.literal(0, kind)
-        if values[1] == neutral:
-            return first
-        return second if values[0] == neutral and operation in ("add", "mul") else None
+        first, second = arguments
+        for this, other in ((first, second), (second, first)):
+            if self.nodes[this].operation == "vanishing":
+                if operation == "mul":
+                    return this
+                if operation == "add":
+                    return other
+                if operation == "sub":
+                    return first if this == second else self.add("neg", dtype, second)
+            if operation == "mul" and self.value(this) == 1:
+                return other
+        return first if operation == "div" and self.value(second) == 1 else None
 
     def needed(self) -> list[int]:
         """The nodes on which the outputs depend, in order."""
@@ -87,3 +124,11 @@ class Program:
             if index in live:
                 live.update(self.nodes[index].arguments)
         return sorted(live)
+
+    def changing(self) -> set[int]:
+        """The nodes that depend on the state."""
+        found: set[int] = set()
+        for index, node in enumerate(self.nodes):
+            if node.operation == "state" or not found.isdisjoint(node.arguments):
+                found.add(index)
+        return found

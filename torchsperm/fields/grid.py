@@ -71,7 +71,7 @@ class Grid:
         (i, along), (j, across), (k, up) = map(locate, self.coordinates(position), self.shape)
         row, plane = self.shape[2], self.shape[1] * self.shape[2]
         corner = i * plane + j * row + k + offset
-        edges = [mix(table[corner + at], table[corner + (at + 1)], up) for at in (0, row, plane, plane + row)]
+        edges = [mix(*table.neighbours(corner, at), up) for at in (0, row, plane, plane + row)]
         return mix(mix(edges[0], edges[1], across), mix(edges[2], edges[3], across), along)
 
 

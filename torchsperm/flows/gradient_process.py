@@ -4,13 +4,13 @@ This is Johnson & Meneveau's (2016) "recent deformation of Gaussian fields". Mat
 """
 
 import math
-from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from torchsperm.compiler.choice import LANES, compiled
+from torchsperm.compiler.formulas import WIDEST_VECTOR, Formula
 from torchsperm.model.turbulence import STRAIN_PER_INTERVAL
+from torchsperm.numerics.hints import vanishing
 
 _MEMORY = 0.1302  # τ
 _STRAIN_FORCING, _SPIN_FORCING = 0.1014, 0.0505  # D_s and D_a
@@ -20,7 +20,7 @@ _SETTLING = 40.0  # the vorticity, which is the slowest, forgets its start in ab
 _LARGEST_NORM = 10.0  # explicit steps would diverge beyond it
 # A longer series is joined from independent pieces, made side by side. Each joint disturbs about 5 units of time.
 _LONGEST_PIECE = 2000.0
-_STEPS_A_DRAW = 64
+_NUMBERS_AT_ONCE = 2**16  # steps times series; their states then stay in the cache
 
 
 def _product(left: Tensor, right: Tensor) -> Tensor:
@@ -37,7 +37,9 @@ def _parts(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _identity(like: Tensor) -> Tensor:
-    return torch.eye(3, dtype=like.dtype, device=like.device)[..., None]
+    one = torch.ones_like(like[0, 0])
+    zero = vanishing(one)
+    return torch.stack([one if row == column else zero for row in range(3) for column in range(3)]).reshape(3, 3, -1)
 
 
 def _traceless(matrix: Tensor) -> Tensor:
@@ -65,40 +67,36 @@ def _drift(gradient: Tensor) -> Tensor:
     return _trace(inviscid) / size * c_inverse - inviscid + viscous
 
 
-def _step(state: Tensor, rows: Tensor, tables: list[Tensor]) -> Tensor:
-    """Heun's step. The rows are nine normal numbers and then the step's length."""
-    gradient, dt = state.reshape(3, 3, -1), rows[9]
-    strain, spin = _parts(rows[:9].reshape(3, 3, -1))
+@Formula
+def _step(state: tuple[Tensor, ...], normal: tuple[Tensor, ...], dt: Tensor) -> tuple[Tensor, ...]:
+    """Heun's step for the nine entries, from as many normal numbers."""
+    gradient = torch.stack(state).reshape(3, 3, -1)
+    strain, spin = _parts(torch.stack(normal).reshape(3, 3, -1))
     forcing = math.sqrt(_STRAIN_FORCING / 5) * _traceless(strain) + math.sqrt(_SPIN_FORCING / 3) * spin
     forced, first = gradient + dt.sqrt() * forcing, _drift(gradient)
     moved = _traceless(forced + 0.5 * dt * (first + _drift(forced + dt * first)))
-    return (moved * (_LARGEST_NORM * (moved * moved).sum((0, 1)).rsqrt()).clamp(max=1)).reshape(9, -1)
+    return (moved * (_LARGEST_NORM * (moved * moved).sum((0, 1)).rsqrt()).clamp(max=1)).reshape(9, -1).unbind()
 
 
-def _states(state: Tensor, dt: float, generator: torch.Generator) -> Iterator[Tensor]:
-    """The state after each of an endless number of steps."""
-    rows = state.new_full((_STEPS_A_DRAW, 10, state.shape[1]), dt)
-    step = compiled(_step, __name__, (state, rows[0], []), "the turbulence")
-    while True:
-        rows[:, :9] = torch.randn(_STEPS_A_DRAW, *state.shape, generator=generator, dtype=torch.float32)
-        for drawn in rows:
-            yield (state := step(state, drawn, []))
+def _samples(state: Tensor, count: int, spacing: float, generator: torch.Generator) -> Tensor:
+    """The states [entry, sample, series] after each of `count` further spacings."""
+    substeps = math.ceil(spacing / _LONGEST_STEP)
+    dt = state.new_tensor(spacing / substeps)
+    samples = state.new_empty(9, count, state.shape[1])
+    for part in samples.split(max(1, _NUMBERS_AT_ONCE // (substeps * state.shape[1])), dim=1):
+        normal = torch.randn(9, part.shape[1] * substeps, state.shape[1], generator=generator, dtype=torch.float32)
+        part.copy_(_step.iterated(state.unbind(), normal.unbind(), dt)[:, substeps::substeps])
+        state = part[:, -1]
+    return samples
 
 
 @torch.no_grad()
 def gradient_series(count: int, samples: int, spacing: float, generator: torch.Generator) -> Tensor:
     """Independent series [count, samples, 3, 3] in float32, each stationary from its start."""
     pieces = math.ceil(samples * spacing / _LONGEST_PIECE)
-    length, substeps = math.ceil(samples / pieces), math.ceil(spacing / _LONGEST_STEP)
-    lanes = LANES * max(2, math.ceil(count * pieces / LANES))
-    state = torch.randn(3, 3, lanes, generator=generator, dtype=torch.float32)
-    state = (_traceless(state) / math.sqrt(8)).reshape(9, lanes)
-    settling = _states(state, _LONGEST_STEP, generator)
-    for _ in range(round(_SETTLING / _LONGEST_STEP)):
-        state = next(settling)
-    series, states = state.new_empty(length, 9, count * pieces), _states(state, spacing / substeps, generator)
-    for sample in series:
-        for _ in range(substeps):
-            state = next(states)
-        sample.copy_(state[:, : count * pieces])
-    return series.permute(2, 0, 1).reshape(count, pieces * length, 3, 3)[:, :samples]
+    length = math.ceil(samples / pieces)
+    lanes = WIDEST_VECTOR * math.ceil(count * pieces / WIDEST_VECTOR)
+    start = _traceless(torch.randn(3, 3, lanes, generator=generator, dtype=torch.float32)) / math.sqrt(8)
+    settled = _samples(start.reshape(9, lanes), 1, _SETTLING, generator)[:, 0]
+    series = _samples(settled, length, spacing, generator)[:, :, : count * pieces]
+    return series.permute(2, 1, 0).reshape(count, pieces * length, 3, 3)[:, :samples]

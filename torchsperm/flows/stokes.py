@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsperm.flows.base import LocalFlow
+from torchsperm.numerics.hints import vanishing
 from torchsperm.numerics.vectors import Matrix, Vector
 
 
@@ -82,8 +83,8 @@ class StokesShear(AroundSphere):
 
     def strained(self, vector: Vector) -> Vector:
         half = 0.5 * self.shear_rate
-        return Vector(half * vector.y, half * vector.x, torch.zeros_like(half))
+        return Vector(half * vector.y, half * vector.x, vanishing(half))
 
     def spin(self) -> Vector:
-        zero = torch.zeros_like(self.shear_rate)
+        zero = vanishing(self.shear_rate)
         return Vector(zero, zero, -0.5 * self.shear_rate)

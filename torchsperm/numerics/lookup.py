@@ -19,9 +19,14 @@ class Lookup:
         return Lookup(values.reshape(-1), values.numel(), values.new_zeros(()))
 
     def __getitem__(self, index: Tensor) -> Tensor:
-        # Unlike indexing, gather compiles without a test for negative indices.
-        flat = (self.slot.to(torch.int32) * self.size + index).long()
-        return self.values.gather(0, flat.reshape(-1)).reshape(flat.shape)
+        return self.values[self.slot.to(torch.int32) * self.size + index]
+
+    def neighbours(self, index: Tensor, shift: int = 0) -> tuple[Tensor, ...]:
+        """The value at `index` + `shift` and the one after it, which compile to a single load."""
+        first = self.slot.to(torch.int32) * self.size + index
+        if self.values.requires_grad:  # the gradient of overlapping windows would be twice the table's size
+            return self.values[first + shift], self.values[first + (shift + 1)]
+        return self.values.unfold(0, 2, 1)[first + shift].unbind(-1)
 
 
 @dataclass(frozen=True)
@@ -46,10 +51,7 @@ class Timeline:
     def at(self, time: Tensor) -> tuple[Tensor, Tensor]:
         """The row [..., entry] that holds at `time`, and the fraction of it that has passed."""
         row, fraction = locate(self.start + time * self.rows_per_second, self.rows + 1)
-        flat = (self.table.slot.to(torch.int32) + row).long()
-        # Whole rows compile to vector loads, where `gather` would fetch entry by entry.
-        found = self.table.values.view(-1, self.table.size).index_select(0, flat.reshape(-1))
-        return found.reshape(*flat.shape, self.table.size), fraction
+        return self.table.values.view(-1, self.table.size)[self.table.slot.to(torch.int32) + row], fraction
 
 
 def locate(coordinate: Tensor, nodes: Tensor | int) -> tuple[Tensor, Tensor]:
@@ -61,5 +63,5 @@ def locate(coordinate: Tensor, nodes: Tensor | int) -> tuple[Tensor, Tensor]:
 
 
 def mix(low: Tensor, high: Tensor, fraction: Tensor) -> Tensor:
-    """Linear interpolation. `torch.lerp` compiles to more work."""
+    """Linear interpolation."""
     return low + fraction * (high - low)

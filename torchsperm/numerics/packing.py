@@ -4,8 +4,9 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,56 +16,96 @@ T = TypeVar("T")
 
 
 @functools.cache
-def _names(kind: Any) -> tuple[str, ...]:
-    return tuple(field.name for field in dataclasses.fields(kind))
+def _names(kind: Any) -> tuple[str, ...] | None:
+    """The fields of a dataclass, and None for any other type."""
+    return tuple(field.name for field in dataclasses.fields(kind)) if dataclasses.is_dataclass(kind) else None
 
 
-def _members(node: Any) -> list[Any]:
-    return [getattr(node, name) for name in _names(type(node))]  # type: ignore[arg-type]
+def _members(node: Any) -> Sequence[Any] | None:
+    """The parts of a dataclass or a tuple, and None for anything else."""
+    names = _names(type(node))  # type: ignore[arg-type]
+    if names is not None:
+        return [getattr(node, name) for name in names]
+    return node if isinstance(node, tuple) else None
 
 
 def _built(kind: Any, members: list[Any]) -> Any:
-    return kind(**dict(zip(_names(kind), members, strict=True)))
+    names = _names(kind)
+    if names is not None:
+        return kind(**dict(zip(names, members, strict=True)))
+    return tuple(members) if kind is tuple else kind(*members)
 
 
-def structure(node: Any) -> Any:
-    """Everything but the numbers. Objects with the same structure run the same compiled code."""
-    if isinstance(node, Tensor):
-        return Tensor
-    return (type(node), *map(structure, _members(node))) if dataclasses.is_dataclass(node) else node
+class Flat(NamedTuple):
+    """An object taken apart. Objects with the same `layout`, which is all but their numbers, run the same code.
+
+    `slots` has, for each table, which of the `rows` is its slot, and the size of the table's own rows.
+    """
+
+    layout: Any
+    rows: list[Tensor]
+    tables: list[Tensor]
+    slots: list[tuple[int, int]]
 
 
-def _leaves(node: Any) -> Iterator[Tensor | Lookup]:
-    if isinstance(node, Tensor | Lookup):
-        yield node
-    elif dataclasses.is_dataclass(node):
-        for member in _members(node):
-            yield from _leaves(member)
+def flattened(node: Any) -> Flat:
+    """The layout and the numbers of nested dataclasses and tuples."""
+    flat = Flat(None, [], [], [])
+
+    def layout_of(part: Any) -> Any:
+        if isinstance(part, Tensor):
+            flat.rows.append(part)
+            return Tensor
+        if type(part) is Lookup:
+            flat.tables.append(part.values)
+            flat.slots.append((len(flat.rows), part.size))
+            flat.rows.append(part.slot)
+            return Lookup, part.size
+        members = _members(part)
+        return part if members is None else (type(part), *[layout_of(member) for member in members])
+
+    return flat._replace(layout=layout_of(node))
 
 
-def pack(nodes: Sequence[Any], counts: Sequence[int], like: Tensor) -> tuple[Tensor, list[Tensor]]:
-    """Rows with `counts[i]` columns for `nodes[i]`, and the joined tables, with the type and device of `like`."""
-    rows, tables = [], []
-    for leaves in zip(*map(_leaves, nodes), strict=True):
-        if isinstance(leaves[0], Lookup):
-            parts = {id(leaf.values): leaf.values for leaf in leaves}
-            starts = itertools.accumulate((len(part) // leaves[0].size for part in parts.values()), initial=0)
-            first, own = dict(zip(parts, starts, strict=False)), [part.to(like) for part in parts.values()]
-            tables.append(torch.cat(own) if len(own) > 1 else own[0])
-            leaves = tuple(leaf.slot + first[id(leaf.values)] for leaf in leaves)
-        rows.append(torch.cat([leaf.to(like).expand(count) for leaf, count in zip(leaves, counts, strict=True)]))
-    return torch.stack(rows), tables
+def has_user_code(layout: Any) -> bool:
+    """Whether a layout holds a function, or a class that is not ours."""
+    if isinstance(layout, tuple):
+        return any(map(has_user_code, layout))
+    if isinstance(layout, type):
+        return layout not in (Tensor, tuple) and not layout.__module__.startswith("torchsperm.")
+    return callable(layout)
+
+
+def pack(flats: Sequence[Flat], counts: Sequence[int], dtype: torch.dtype) -> tuple[Tensor, list[Tensor]]:
+    """Rows with `counts[i]` columns for `flats[i]`, which have one layout, and their tables joined end to end."""
+    rows = torch.empty(len(flats[0].rows), sum(counts), dtype=dtype)
+    blocks = np.split(rows.numpy(), np.cumsum(counts)[:-1], axis=1)  # NumPy is quicker at many small writes
+    for flat, block in zip(flats, blocks, strict=True):
+        block[:] = np.array([0.0 if leaf.ndim else leaf.item() for leaf in flat.rows])[:, None]
+        for row, leaf in zip(block, flat.rows, strict=True):
+            if leaf.ndim:
+                row[:] = leaf.detach().numpy()
+    tables = []
+    for number, (slot, size) in enumerate(flats[0].slots):
+        parts = {id(flat.tables[number]): flat.tables[number] for flat in flats}
+        starts = itertools.accumulate((len(part) // size for part in parts.values()), initial=0)
+        first = dict(zip(parts, starts, strict=False))
+        for flat, block in zip(flats, blocks, strict=True):
+            block[slot] += first[id(flat.tables[number])]
+        own = [part.to(dtype) for part in parts.values()]
+        tables.append(torch.cat(own) if len(own) > 1 else own[0])
+    return rows, tables
 
 
 def unpack(layout: Any, rows: Iterator[Tensor], tables: Iterator[Tensor]) -> Any:
-    """Rebuild an object of the given `structure` from what `pack` made."""
+    """Rebuild an object of this layout from its rows and tables."""
     if layout is Tensor:
         return next(rows)
-    if not (isinstance(layout, tuple) and layout and dataclasses.is_dataclass(layout[0])):
+    if not isinstance(layout, tuple):
         return layout
     kind, *members = layout
     if kind is Lookup:
-        return Lookup(next(tables), members[1], next(rows))
+        return Lookup(next(tables), members[0], next(rows))
     return _built(kind, [unpack(member, rows, tables) for member in members])
 
 
@@ -72,9 +113,8 @@ def mapped(node: T, function: Callable[[Any], Any], kinds: Any = Tensor) -> T:
     """A copy with `function` applied to each of its tensors, or its parts of other `kinds`, in a fixed order."""
     if isinstance(node, kinds):
         return function(node)
-    if dataclasses.is_dataclass(node):
-        return _built(type(node), [mapped(member, function, kinds) for member in _members(node)])
-    return node
+    members = _members(node)
+    return node if members is None else _built(type(node), [mapped(member, function, kinds) for member in members])
 
 
 def selected(node: T, index: Tensor) -> T:
