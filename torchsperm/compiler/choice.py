@@ -15,11 +15,12 @@ from torch import Tensor
 
 from torchsperm.compiler.checking import Miscompiled, check_step
 from torchsperm.compiler.cuda import CudaStep
-from torchsperm.compiler.cuda_driver import GpuError, find_gpu
+from torchsperm.compiler.cuda_driver import Gpu, GpuError, find_gpu
 from torchsperm.compiler.eager import EagerStep
 from torchsperm.compiler.processor import ENDLESS, ProcessorStep
 from torchsperm.compiler.program import Unsupported
 from torchsperm.compiler.tracing import Step, trace
+from torchsperm.errors import InputError
 
 Arguments = tuple[Tensor, Tensor, list[Tensor]]
 
@@ -61,6 +62,18 @@ def switched_off() -> str | None:
     return next((name for name in _SWITCHES if os.environ.get(name) == "1"), None)
 
 
+def usable_gpu(is_demanded: bool = False) -> Gpu | None:
+    """This computer's GPU, if it has one that answers. To demand one where there is none is a mistake."""
+    try:
+        gpu = find_gpu()
+    except GpuError as error:
+        give_up_gpu(None, error)
+        return None
+    if gpu is None and is_demanded:
+        raise InputError("--device cuda needs a GPU, and NVIDIA's driver is missing or finds none. Use --device cpu.")
+    return gpu
+
+
 def compiled(step: Step, ending: int, model: Hashable, device: str, trial: Callable[[], Arguments]) -> Kernel:
     """The step, whose paths end when their row `ending` is not 0. Steps of one `model` compute the same.
 
@@ -84,7 +97,7 @@ def _best(step: Step, ending: int, model: Hashable, device: str, trial: Callable
     kernel: Kernel
     try:
         program = trace(step, len(state), len(rows), tables)
-        if device == "cuda" and (gpu := find_gpu()):
+        if device == "cuda" and (gpu := usable_gpu()):
             try:
                 kernel = CudaStep(gpu, program, ending, what)
                 check_step(kernel, step, ending, state, rows, tables)

@@ -63,17 +63,24 @@ def _small_expm1(x: Tensor) -> Tensor:
     return x + x * x * _polynomial(x, [1 / math.factorial(k + 2) for k in range(count)])
 
 
-def exp(x: Tensor) -> Tensor:
-    """2ⁿ·exp(r). The power comes in two factors, since near either end of the range it alone does not fit."""
+def _split_exp(x: Tensor) -> tuple[Tensor, Tensor]:
+    """exp(r) and the whole number n, for x = n·ln 2 + r."""
     form = _FORMATS[x.dtype]
-    limit = (form.exponent_bias + form.fraction_bits + 3) * math.log(2)  # beyond it, the result is 0 or ∞
-    x = x.clamp(-limit, limit)
     shifted = x * math.log2(math.e) + form.rounding
     n = shifted - form.rounding
-    value = 1 + _small_expm1(x - n * _LN2[0] - n * _LN2[1])
-    whole = shifted.view(form.integer) - _bits(form.rounding, x.dtype)
-    half = whole >> 1
-    return value * _power_of_two(half, x.dtype) * _power_of_two(whole - half, x.dtype)
+    rest = x - n * _LN2[0] - n * _LN2[1]
+    return 1 + _small_expm1(rest), shifted.view(form.integer) - _bits(form.rounding, x.dtype)
+
+
+def exp(x: Tensor) -> Tensor:
+    """2ⁿ·exp(r). Near either end of the range the power alone does not fit, and comes in two factors."""
+    form = _FORMATS[x.dtype]
+    is_extreme = seldom(~(x.abs() < (form.exponent_bias - 2) * math.log(2)))
+    limit = (form.exponent_bias + form.fraction_bits + 3) * math.log(2)  # beyond it, the result is 0 or ∞
+    value, n = _split_exp(x.clamp(-limit, limit))
+    extreme = value * _power_of_two(n >> 1, x.dtype) * _power_of_two(n - (n >> 1), x.dtype)
+    value, n = _split_exp(x)
+    return torch.where(is_extreme, extreme, (value.view(form.integer) + (n << form.fraction_bits)).view(x.dtype))
 
 
 def _bits(value: float, dtype: torch.dtype) -> int:

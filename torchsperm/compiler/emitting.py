@@ -255,19 +255,22 @@ class Writer:
                 waiting[guard].append(index)
                 continue
             if node.operation == "where" and node.arguments[0] in waiting:
-                self._write_guarded(node.arguments[0], waiting.pop(node.arguments[0]))
-            self._emit(index)
+                self._write_guarded(index, waiting.pop(node.arguments[0]))
+            else:
+                self._emit(index)
         # What is left is needed only by nodes that are written later, so it cannot wait for them.
         self._emit_all(sorted(index for group in waiting.values() for index in group))
 
-    def _write_guarded(self, guard: int, indices: list[int]) -> None:
-        before, last = self.module.if_any(self.value(guard), lambda: self._emit_all(indices))
-        inside = set(indices) | {self._products[index] for index in indices if index in self._products}
-        for index in indices:
-            if not inside.issuperset(self.users[index]):
+    def _write_guarded(self, choice: int, branch: list[int]) -> None:
+        """Emit a `where` and the nodes of its first branch, all of which are skipped if no lane takes that branch."""
+        condition, _, otherwise = self.program.nodes[choice].arguments
+        skipped = dict.fromkeys(branch, "zeroinitializer") | {choice: self.value(otherwise)}
+        before, last = self.module.if_any(self.value(condition), lambda: self._emit_all([*branch, choice]))
+        inside = {*skipped, *(self._products[index] for index in branch if index in self._products)}
+        for index, value in skipped.items():
+            if index == choice or not inside.issuperset(self.users[index]):
                 vector = self.module.vector(self.program.nodes[index].dtype)
-                choices = f"[zeroinitializer, %{before}], [{self.values[index]}, %{last}]"
-                self.values[index] = self.module.let(f"phi {vector} {choices}")
+                self.values[index] = self.module.let(f"phi {vector} [{value}, %{before}], [{self.values[index]}, %{last}]")
 
     def _emit_all(self, indices: list[int]) -> None:
         for index in indices:

@@ -14,6 +14,7 @@ from torchsperm.dynamics.reentry import Reentry
 from torchsperm.dynamics.steppers import STEPPERS
 from torchsperm.fields.puffs import MovingRegion
 from torchsperm.numerics.counter_random import KEY_BITS, Key
+from torchsperm.numerics.hints import seldom
 from torchsperm.numerics.region import Region
 from torchsperm.numerics.vectors import Quaternion, Vector
 
@@ -115,7 +116,9 @@ class Parabola(NamedTuple):
         # Each branch is the form of the first root that does not cancel.
         fraction = torch.where(falling, 2 * gap, slope + root) / torch.where(falling, root - slope, -2 * bend)
         found = (discriminant >= 0) & (fraction >= 0) & (fraction <= 1)
-        return torch.where(found, fraction, torch.where(self.end < level, 1.0, 2.0))
+        # It sags at most a quarter of its bend below its chord. The rest of the margin is for rounding.
+        may_fall = seldom(torch.minimum(self.start, self.end) - bend.abs() <= level)
+        return torch.where(may_fall, torch.where(found, fraction, torch.where(self.end < level, 1.0, 2.0)), 2.0)
 
 
 def _step(course: Course, cells: Cells, progress: Progress, time: Tensor) -> tuple[Cells, Vector]:
@@ -145,7 +148,7 @@ def _either(condition: Tensor, these: Iterable[Tensor], others: Iterable[Tensor]
 def _swim_or_reenter(course: Course, cells: Cells, progress: Progress, time: Tensor) -> tuple[Cells, Progress]:
     """A cell beyond r_max tries one entry, and swims on from there if it is accepted. Its clock waits meanwhile."""
     assert course.reentry is not None and course.key is not None
-    system, is_outside = course.system.during(time, course.dt), progress.outside > 0
+    system, is_outside = course.system.during(time, course.dt), seldom(progress.outside > 0)
     entry = course.reentry.attempt(system, course.outer_radius, time, course.key, progress.steps, progress.attempts)
     place = _either(is_outside, (*vars(entry.position).values(), *entry.frame), cells[:7])
     adapted = system.adapted(Vector(*place[:3]), Quaternion(*place[3:]), time)

@@ -48,5 +48,7 @@ def single_threads(count: int) -> Iterator[ThreadPoolExecutor]:
 
 def side_by_side(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
     """Map over `items` on as many threads as torch has, with one thread for each item."""
+    if torch.get_num_threads() == 1:
+        return [function(item) for item in items]
     with single_threads(torch.get_num_threads()) as pool:
         return list(pool.map(function, items))

@@ -7,8 +7,11 @@ from typing import NamedTuple
 
 from torchsperm.sampling.checkpoints import Checkpoints
 from torchsperm.sampling.chunks import Task
-from torchsperm.sampling.eggs import MOST_BYTES, table_bytes
+from torchsperm.sampling.eggs import table_bytes
 from torchsperm.sampling.estimator import Tally
+
+_MOST_PATHS_A_SLOT = 2**16  # they take about 30 MB
+_BATCHES_A_SLOT = 8  # with as many still to come, no slot is left with much more work than the others
 
 
 @dataclass
@@ -47,14 +50,14 @@ class Backlog:
         this = _Round(receive)
         self._waiting.extend(Job(task, this, position) for position, task in enumerate(tasks))
 
-    def take(self, most_paths: int, most_chunks: int) -> list[Job]:
+    def take(self, most_paths: int, most_chunks: int, most_bytes: float) -> list[Job]:
         """A batch whose memory is bounded. Stored chunks are handed on instead, so it is empty once nothing waits."""
         batch: list[Job] = []
         paths = tables = 0.0
         while self._waiting and len(batch) < most_chunks:
             estimator, cells, _, name = self._waiting[0].task
             with_it = paths + cells * estimator.paths_per_cell, tables + table_bytes(estimator.arena.scenario, cells)
-            if batch and (with_it[0] > most_paths or with_it[1] > 2 * MOST_BYTES):
+            if batch and (with_it[0] > most_paths or with_it[1] > most_bytes):
                 break
             job = self._waiting.popleft()
             if (stored := self.checkpoints.load(name)) is None:
@@ -63,6 +66,13 @@ class Backlog:
             else:
                 job.round.put(job.position, stored)
         return batch
+
+    def share(self, slots: int) -> list[Job]:
+        """A batch for one of that many processors. Batches shrink to single chunks as the backlog empties.
+
+        A chunk with tables of its own goes alone, since a batch would have to copy them.
+        """
+        return self.take(_MOST_PATHS_A_SLOT, max(1, len(self) // (_BATCHES_A_SLOT * slots)), 0)
 
     def finish(self, batch: Sequence[Job], tallies: Sequence[Tally]) -> None:
         for job, tally in zip(batch, tallies, strict=True):

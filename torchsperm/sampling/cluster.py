@@ -21,8 +21,6 @@ from torchsperm.sampling.cluster_worker import Order, build_plume, run_chunks
 from torchsperm.sampling.settings import Execution
 from torchsperm.sampling.shipping import Shipper
 
-_MOST_PATHS = 2**16
-_BATCHES_A_SLOT = 8  # while the backlog has more chunks than that, they go in batches
 _WITHOUT_WORKERS = 8  # tasks, which make an adaptive cluster start some
 _MOST_LOSSES = 4  # of workers that had the same batch
 _LOOK_SECONDS, _FETCH_SECONDS, _WAIT_NOTE_SECONDS = 1, 5, 30
@@ -95,7 +93,7 @@ class DaskWorkers:
             self._look()
         slots = sum(self._threads.values()) or _WITHOUT_WORKERS
         while len(self._running) < slots * (2 if len(backlog) > slots else 1):
-            if not (batch := backlog.take(_MOST_PATHS, max(1, len(backlog) // (_BATCHES_A_SLOT * slots)))):
+            if not (batch := backlog.share(slots)):
                 break
             with _explained():
                 self._send(batch)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
+from torchsperm.compiler.formulas import Formula
 from torchsperm.dynamics.equations import Cells
 from torchsperm.dynamics.events import Course
 from torchsperm.model.scenario import Scenario
@@ -29,7 +30,13 @@ _LOWEST_RATE = 0.01
 
 def features(scenario: Scenario, course: Course, cells: Cells) -> Tensor:
     """[cell, feature] at the start of a course. None depends on the axes, so they serve in any flow."""
-    system, position, time, speed = course.system, cells.position, course.start_time, scenario.net_speed
+    scales = torch.tensor([scenario.net_speed, scenario.egg_radius], dtype=torch.float32)
+    return torch.stack(_features(course, cells, *scales), dim=1)
+
+
+@Formula
+def _features(course: Course, cells: Cells, speed: Tensor, egg_radius: Tensor) -> tuple[Tensor, ...]:
+    system, position, time = course.system, cells.position, course.start_time
     distance = position.dot(position).sqrt()
     outward, heading = position * (1 / distance), system.helix_axis(cells.frame)
     ball, turned = (course.region.to_ball(vector, time) for vector in (position, heading))
@@ -38,21 +45,21 @@ def features(scenario: Scenario, course: Course, cells: Cells) -> Tensor:
     def drift(at: Vector) -> Vector:
         return system.flow.velocity(at, time) * (1 / speed)
 
-    here, in_range = drift(position), speed * course.step_limit * course.dt + scenario.egg_radius
+    here, in_range = drift(position), speed * course.step_limit * course.dt + egg_radius
     across = ball * (breadth * level.rsqrt())
     columns = (
         distance.log(),
         in_range.log(),
         (distance / in_range).clamp(max=1),
         level.log1p(),
-        (system.stimulus(position, time) / scenario.baseline).log().log1p(),
+        (system.stimulus(position, time) / system.swimmer.baseline).log().log1p(),
         heading.dot(outward),
         turned.dot(across),
         here.dot(outward).asinh(),
         course.region.to_ball(here, time).dot(across).asinh(),
         (drift(position + heading * breadth) - here).dot(outward).asinh(),
     )
-    return torch.stack(columns, dim=1).nan_to_num(0.0, 0.0, 0.0)
+    return tuple(column.nan_to_num(0.0, 0.0, 0.0) for column in columns)
 
 
 def lessons_of(seen: Tensor, as_hit: Tensor, launch_weight: Tensor) -> Array:

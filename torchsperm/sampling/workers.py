@@ -1,22 +1,29 @@
 """Where batches of chunks run: in this process, or on a Dask cluster."""
 
 import dataclasses
+import threading
 from collections.abc import Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import closing, contextmanager
 from typing import Protocol
 
 import torch
 
+from torchsperm.compiler.choice import has_eager_steps, usable_gpu
 from torchsperm.dynamics.batch import Engine
 from torchsperm.errors import InputError
 from torchsperm.fields.plume import Plume, plume_key, plume_of, recent_plume, relative_size
 from torchsperm.model.scenario import Scenario
-from torchsperm.numerics.threads import side_by_side
-from torchsperm.sampling.backlog import Backlog
+from torchsperm.numerics.threads import side_by_side, single_threads
+from torchsperm.sampling.backlog import Backlog, Job
 from torchsperm.sampling.chunks import run_tasks
+from torchsperm.sampling.eggs import MOST_BYTES
+from torchsperm.sampling.estimator import Tally
 from torchsperm.sampling.settings import Execution
 
-_BATCH = {"cpu": (2**18, 64), "cuda": (2**22, 1024)}  # the most paths and chunks
+# The most paths, chunks and bytes of tables in a batch that has the whole device. A GPU's then takes under 2 GB.
+_WHOLE_BATCH = {"cpu": (2**18, 64, 2 * MOST_BYTES), "cuda": (2**22, 1024, 4 * MOST_BYTES)}
+_WAKE_SECONDS = 0.2  # on Windows, a wait without a limit does not take a Ctrl-C
 _CONNECT_SECONDS = 5
 
 
@@ -38,10 +45,8 @@ def plumes_for(scenarios: Sequence[Scenario], workers: Workers) -> list[Plume | 
 
 def engine_for(device: str, compiled: bool) -> Engine:
     """An engine on this machine."""
-    if device == "cuda" and not torch.cuda.is_available():
-        raise InputError("--device cuda needs a GPU, and this PyTorch finds none. Use --device cpu.")
-    chosen = "cuda" if device != "cpu" and torch.cuda.is_available() else "cpu"
-    return Engine(chosen, compiled, threads=torch.get_num_threads())
+    has_gpu = device != "cpu" and usable_gpu(is_demanded=device == "cuda") is not None
+    return Engine("cuda" if has_gpu and compiled else "cpu", compiled, threads=torch.get_num_threads())
 
 
 class LocalWorkers:
@@ -53,8 +58,38 @@ class LocalWorkers:
         return side_by_side(lambda one: recent_plume(one) if relative_size(one) <= 1 else plume_of(one), scenarios)
 
     def drain(self, backlog: Backlog) -> None:
-        while batch := backlog.take(*_BATCH[self.engine.device]):
-            backlog.finish(batch, run_tasks([job.task for job in batch], self.engine))
+        """Each core takes chunks of its own, from their first draw to their tally.
+
+        A GPU and an eager step need large batches instead, so there all chunks go in step.
+        """
+        if self.engine.device == "cpu" and self.engine.compiled:
+            self._run(backlog, backlog.take(1, 1, 0))  # the first shows whether the step compiles
+            self._share_out(backlog)
+        while batch := backlog.take(*_WHOLE_BATCH[self.engine.device]):
+            self._run(backlog, batch)
+
+    def _run(self, backlog: Backlog, batch: list[Job]) -> None:
+        backlog.finish(batch, run_tasks([job.task for job in batch], self.engine))
+
+    def _share_out(self, backlog: Backlog) -> None:
+        """Keep the cores busy until the backlog is empty, or a step has turned out to be eager."""
+        cores = self.engine.threads
+        stop = threading.Event()
+        running: dict[Future[list[Tally]], list[Job]] = {}
+        with single_threads(cores) as pool:
+            try:
+                while True:
+                    # One batch waits in reserve, for the time in which this thread plans a round.
+                    while len(running) <= cores and not has_eager_steps() and (batch := backlog.share(cores)):
+                        spare = max(1, cores // (len(running) + len(backlog) + 1))
+                        engine = dataclasses.replace(self.engine, threads=spare, stop=stop)
+                        running[pool.submit(run_tasks, [job.task for job in batch], engine)] = batch
+                    if not running:
+                        return
+                    for future in wait(running, _WAKE_SECONDS, FIRST_COMPLETED).done:
+                        backlog.finish(running.pop(future), future.result())
+            finally:
+                stop.set()
 
 
 @contextmanager
