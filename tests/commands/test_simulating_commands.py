@@ -148,6 +148,15 @@ def test_quick_commands_do_not_import_torch(arguments):
     assert not {"torch", "pandas", "matplotlib", "scipy"} & set(done.stdout.splitlines()[-1].split())
 
 
+def test_the_program_ends_normally_and_leaves_the_slowest_imports_out(tmp_path):
+    script = "import sys\nfrom torchsperm.commands import program\ntry: program()\nfinally: print(*sys.modules)"
+    line = "forward --preset abalone --no-chemotaxis --shear 0,1 --cells 200"
+    printed = subprocess.check_output([sys.executable, "-c", script, *line.split()], cwd=tmp_path, encoding="utf-8")
+    imported = set(printed.splitlines()[-1].split())
+    assert "torch" in imported
+    assert not {"sympy", "torch._dynamo", "torch.distributed.tensor"} & imported
+
+
 def test_without_a_compiler_it_says_so_once_and_runs_eagerly(tmp_path):
     (tmp_path / "cache").write_text("a file, so the cache cannot be written either", "utf-8")
     environment = os.environ | {"CXX": "no-such-compiler", "TORCHSPERM_CACHE": str(tmp_path / "cache")}

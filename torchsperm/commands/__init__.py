@@ -1,12 +1,10 @@
 """The command line. Each command imports torch inside its function, so `--help` is quick."""
 
-import atexit
 import copy
 import gc
 import logging
 import os
 import sys
-from contextlib import suppress
 from typing import Annotated
 
 import typer
@@ -84,15 +82,9 @@ def main() -> None:
 
 
 def program() -> None:
-    """`main` as a process of its own. It ends without taking torch apart object by object, which is slow."""
+    """Run `main` as a process of its own."""
     os.environ.setdefault("TORCH_DEVICE_BACKEND_AUTOLOAD", "0")  # a search of all packages, for devices that we lack
     try:
         main()
-    except SystemExit as stop:
-        if isinstance(stop.code, int):
-            atexit._run_exitfuncs()
-            with suppress(OSError):  # Python's own exit reports a stream that fails
-                sys.stdout.flush()
-                sys.stderr.flush()
-                os._exit(stop.code)
-        raise
+    finally:
+        gc.freeze()  # Python's exit would otherwise search all of torch's objects for garbage, several times

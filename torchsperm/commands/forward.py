@@ -1,20 +1,24 @@
 """`torchsperm forward`"""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from torchsperm.commands.forward_files import FIGURE, RESULTS, ForwardFiles, rehearse
 from torchsperm.commands.pages.forward import forward_page, results_grid
 from torchsperm.commands.shared import console, options
 from torchsperm.commands.shared.request import Request, resolve, split_assignment
 from torchsperm.commands.shared.resume import resumed_request
 from torchsperm.commands.shared.runs import resumable_run
-from torchsperm.commands.shared.understudy import understudy
 from torchsperm.errors import InputError
+from torchsperm.io.safe_text import write_csv
 from torchsperm.model.scenario import NUMERICAL_SETTINGS, SWITCHES
+from torchsperm.plotting.report import write_report
 
 if TYPE_CHECKING:
     from torchsperm.studies.sweep import ForwardResult
+    from torchsperm.theory import TheoryCurve
 
+_RESULTS = "results.csv"
+_FIGURE = "encounter.png"
 _SWITCH_WORDS = {"true": True, "on": True, "false": False, "off": False}
 
 
@@ -32,28 +36,29 @@ _SWITCH_WORDS = {"true": True, "on": True, "false": False, "off": False}
 )
 def forward(flags: options.Flags) -> None:
     """Simulate the probability that a sperm meets an egg, against the shear rate."""
-    request = resumed_request(flags, "forward", RESULTS, lambda flags: resolve(flags, own_keys=("sweep", "theory")))
-    sampling, swept, strengths = request.sampling(), _swept_values(request), request.flow_strengths()
+    request = resumed_request(flags, "forward", _RESULTS, lambda flags: resolve(flags, own_keys=("sweep", "theory")))
+    sampling = request.sampling()
+    swept = _swept_values(request)
+    strengths = request.flow_strengths()
     if swept and request.given.get("theory"):
         raise InputError("--theory draws one curve, so it cannot be combined with --sweep.")
 
-    with understudy(rehearse) as perform:
-        from torchsperm.sampling.simulate import check_request
-        from torchsperm.studies.sweep import conditions, hit_time_columns, run_conditions
+    from torchsperm.sampling.simulate import check_request
+    from torchsperm.studies.sweep import conditions, run_conditions
 
-        listed = conditions(request.scenario, sweep=swept, **strengths)
-        check_request([scenario for _, scenario in listed], sampling)
-        predicted = _predict(request) if request.given.get("theory") else None
-        settings = strengths | sampling.precision
-        with resumable_run(flags, request, "forward", lambda _: request.record(**settings)) as run:
-            result, theory = run_conditions(listed, sampling, run.execution), None
-            warnings = list(result.warnings)
-            if predicted is not None:
-                theory = sorted(set(request.dissipation or predicted.shear_rates)), list(predicted.p_encounter)
-                warnings += predicted.warnings
-            page = forward_page(result, request, warnings, run.folder / FIGURE)
-            tables = result.rows, list(result.labels[0]), hit_time_columns(result)
-            perform(ForwardFiles(run.folder, *tables, f"Simulated encounters: {request.preset}", theory, page).write)
+    listed = conditions(request.scenario, sweep=swept, **strengths)
+    check_request([scenario for _, scenario in listed], sampling)
+    predicted = _predict(request) if request.given.get("theory") else None
+    settings = strengths | sampling.precision
+    with resumable_run(flags, request, "forward", lambda _: request.record(**settings)) as run:
+        result = run_conditions(listed, sampling, run.execution)
+        warnings = list(result.warnings)
+        if predicted is not None:
+            warnings += predicted.warnings
+        _write_figure(run.folder / _FIGURE, result, request, predicted)
+        write_csv(run.folder / "hit_times.csv", result.hit_times)
+        write_report(forward_page(result, request, warnings, run.folder / _FIGURE), run.folder)
+        write_csv(run.folder / _RESULTS, result.table)  # last: it marks the end
 
     run.report(flags, {"results": result.rows, "warnings": warnings}, lambda: _print_results(result))
 
@@ -82,10 +87,21 @@ def _typed(name: str, word: str) -> Any:
         return word
 
 
-def _predict(request: Request) -> Any:
+def _predict(request: Request) -> "TheoryCurve":
     from torchsperm.theory import encounter_theory
 
     return encounter_theory(request.scenario, sorted(set(request.shear_rates())))
+
+
+def _write_figure(path: Path, result: "ForwardResult", request: Request, predicted: "TheoryCurve | None") -> None:
+    from torchsperm.plotting.style import save_figure
+    from torchsperm.plotting.theory import add_theory
+
+    figure = result.plot(f"Simulated encounters: {request.preset}")
+    if predicted is not None:
+        strengths = sorted(set(request.dissipation or predicted.shear_rates))
+        add_theory(figure, strengths, list(predicted.p_encounter))
+    save_figure(figure, path, with_pdf=True)
 
 
 def _print_results(result: "ForwardResult") -> None:
