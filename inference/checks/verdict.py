@@ -1,7 +1,6 @@
 """All checks of a fit, and what they mean for the user."""
 
 import math
-import shlex
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,6 +14,7 @@ from torchsperm.inference.checks.residuals import FTest, Residuals
 from torchsperm.inference.model.joint import Model
 from torchsperm.inference.model.terms import Terms
 from torchsperm.inference.observations.measurements import Measurements
+from torchsperm.io.shell import command_line
 from torchsperm.tables.report import listed, quoted
 
 _ALARM = 0.005
@@ -136,7 +136,7 @@ def _first_column(omissions: list[Omission]) -> int | None:
 
 
 def _describe(omission: Omission, rivals: list[str]) -> str:
-    option, chance = shlex.join(omission.options), _chance(math.exp(omission.log_p))
+    option, chance = command_line(omission.options), _chance(math.exp(omission.log_p))
     if omission.column is None:
         return f"Misfit: {_MISSING_TERMS[omission.term]} ({chance}). Add {option}."
     others = f" They also follow {listed(map(quoted, rivals))}." if rivals else ""

@@ -113,7 +113,7 @@ def test_units_in_a_row_of_their_own_or_from_the_user(read):
         ("log sperm,fraction\n4,0.5", {"columns": {"sperm_density": "log sperm"}}, "logarithms"),
         ("shear,fertilization\n1,0.5", {}, "percentage, a fraction or a count"),
         ("shear,fertilized\n1,45", {}, "percentage, a fraction or a count"),
-        ("shear,fraction\n1,45", {}, "--column percent='fraction'"),
+        ("shear,fraction\n1,45", {}, "--column percent=fraction"),
         ("shear,percent\n1,145", {}, "more than 100 %"),
         ("shear,percent\n1,45 %\n2,0.3", {}, "Row 3.*lacks the % sign"),
         ("shear,percent\n1,45 ± 3\n2,30", {}, "column of its own"),
@@ -157,7 +157,7 @@ def test_percent_or_fraction_is_taken_from_the_header_or_the_cells(read, text):
 def test_percentages_that_look_like_fractions_are_pointed_out(read):
     table = read("shear,percent\n1,0.45\n2,0.9\n")
     assert table.rows["fraction"].tolist() == pytest.approx([0.0045, 0.009])
-    assert "--column fraction='percent'" in said(table.warnings)
+    assert "--column fraction=percent" in said(table.warnings)
 
 
 def test_counts_are_preferred_and_may_be_of_unfertilized_eggs(read):

@@ -1,7 +1,6 @@
 """`torchsperm design`"""
 
 import dataclasses
-import shlex
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,6 +13,7 @@ from torchsperm.io.config import names_a_file
 from torchsperm.io.files import write_text
 from torchsperm.io.record import recorded_protocol
 from torchsperm.io.safe_text import write_csv
+from torchsperm.io.shell import command_line
 from torchsperm.model.presets import preset_entries
 
 if TYPE_CHECKING:
@@ -133,9 +133,9 @@ def _choose_conditions(flags: options.Flags, request: Request) -> None:
         "priors": planned.priors,
         "warnings": planned.warnings,
     }
-    fitting = "kinetics --plateau"
+    fitting = ["kinetics", "--plateau"]
     if scenario is not None:
-        fitting = f"infer --config {shlex.quote(str(run.folder / _PROTOCOL))}"
+        fitting = ["infer", "--config", str(run.folder / _PROTOCOL)]
         _write_protocol(run.folder, request, question.names)
     model = model_sentences([scenario], request.preset) if scenario else []
     _finish(flags, run, design_page(planned, model, run.folder, _command(fitting, run)), summary)
@@ -160,9 +160,8 @@ def _compare(flags: options.Flags, request: Request) -> None:
         key: getattr(plan, key) for key in ("effect", "paired", "females", "power", "power_se", "priors", "warnings")
     }
     summary |= {"samples": len(plan.sheet), "power_table": plan.table.to_dict("records")}
-    _finish(
-        flags, run, comparison_page(plan, run.folder, _command("kinetics --by treatment --batch female", run)), summary
-    )
+    fitting = ["kinetics", "--by", "treatment", "--batch", "female"]
+    _finish(flags, run, comparison_page(plan, run.folder, _command(fitting, run)), summary)
 
 
 def _write_protocol(folder: Path, request: Request, names: list[str]) -> None:
@@ -177,8 +176,8 @@ def _write_protocol(folder: Path, request: Request, names: list[str]) -> None:
     write_text(folder / _PROTOCOL, tomli_w.dumps(settings | {"fit": names}))
 
 
-def _command(fitting: str, run: Run) -> str:
-    return f"torchsperm {fitting} --data {shlex.quote(str(run.folder / 'bench_sheet.csv'))}"
+def _command(fitting: list[str], run: Run) -> str:
+    return command_line(["torchsperm", *fitting, "--data", run.folder / "bench_sheet.csv"])
 
 
 def _finish(flags: options.Flags, run: Run, page: "Page", summary: dict[str, Any]) -> None:

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from torchsperm.io.safe_text import for_plot
+from torchsperm.io.shell import command_line
 from torchsperm.model.parameters import DISSIPATION, PARAMETERS
 from torchsperm.plotting.style import BLUE, COLOURS, GREY, RED, new_figure, parameter_axis
 
@@ -84,7 +85,7 @@ def _of_a_table(result: "Result") -> Figure:
     left.set_ylim(-0.03 * left.get_ylim()[1], min(left.get_ylim()[1], 1.03))
     _residuals(right, x, rows, [colours.get(label, BLUE) for label in rows["curve"]])
     if result.misfit and result.misfit.found:
-        advice = " ".join(["; add", *result.suggested_options]) * bool(result.suggested_options)
+        advice = f"; add {command_line(result.suggested_options)}" if result.suggested_options else ""
         lines = textwrap.wrap(f"Misfit: the model does not describe these data{advice}", 75)
         left.set_title(for_plot("\n".join(lines)), color=RED, fontsize=11)
     return figure

@@ -19,7 +19,7 @@ from torchsperm.tables.headers import (
     words,
 )
 from torchsperm.tables.layout import Layout
-from torchsperm.tables.lookup import column_title, find_column
+from torchsperm.tables.lookup import column_title, find_column, typed_option
 from torchsperm.tables.missing_roles import missing_roles_error
 from torchsperm.tables.options import SPERM_MEASURES, TableOptions
 from torchsperm.tables.preview import Preview
@@ -151,7 +151,7 @@ def _keep_one_flow(candidates: Candidates, chosen: dict[str, int], options: Tabl
         return
     wanted = [flow for flow in FLOWS if flow in chosen] or [flow for flow in FLOWS if flow == options.default_x]
     if len(wanted) != 1:
-        choices = " or ".join(f"--column {flow}={quoted(headers[candidates[flow][0]])}" for flow in FLOWS)
+        choices = " or ".join(typed_option(flow, headers, candidates[flow][0]) for flow in FLOWS)
         raise InputError(f"The table has both a shear rate and a dissipation. Choose one with {choices}.")
     del candidates[FLOWS[1 - FLOWS.index(wanted[0])]]
 

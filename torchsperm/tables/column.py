@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchsperm.errors import InputError
+from torchsperm.io.shell import command_line
 from torchsperm.tables.cells import Cell, Number, is_missing, number, plain, readings
 from torchsperm.tables.report import Report, quoted
 
@@ -30,18 +31,24 @@ def truth(cell: Cell) -> bool | None:
 class Column:
     """Cells with what is needed to read them and to point at one. `unit` is the one from --unit.
 
+    Messages call it by its `title`, and options by its `name`.
     A column that `is_guess` was chosen by a header that is not certain, and is left out if it cannot be read.
     """
 
     ours: str
     header: str
     title: str
+    name: str
     lines: NDArray[np.int64]
     cells: list[Cell]
     unit: str | None
     mark: str | None
     mark_is_given: bool
     is_guess: bool = False
+
+    def typed_option(self, ours: str) -> str:
+        """The option that reads this column as `ours`, as it is typed in a shell."""
+        return command_line(["--column", f"{ours}={self.name}"])
 
     def error(self, position: int, cause: str) -> InputError:
         """The error for one cell. `cause` continues the sentence that the cell's text begins."""

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from torchsperm.errors import InputError
+from torchsperm.io.shell import command_line
 from torchsperm.tables.cells import plain
 from torchsperm.tables.column import Column, Floats, truth
 from torchsperm.tables.headers import split_unit, words
@@ -32,7 +33,7 @@ def read_quantity(column: Column, digitized: bool, report: Report) -> Floats:
         elif column.unit is None and any(re.match(r"log|ln$", word) for word in words(column.header)):
             raise InputError(
                 f"Column {column.title} seems to hold logarithms. Say --unit {column.ours}=log10 if it does, "
-                f"or --unit {column.ours}={ours} if not."
+                f"or {_unit_option(column, ours)} if not."
             )
         values = values * _factors(column, unit, cell_units, report)
     _report_doubtful_unit(column, [unit, *map(str, set(cell_units))], report)
@@ -54,7 +55,7 @@ def _report_doubtful_unit(column: Column, units: list[str], report: Report) -> N
     if is_number and not any(map(names_a_volume, units)):
         report.warnings.append(
             f"Column {column.title} is read as sperm per ml, but its header says a number of sperm. If it has no "
-            f"volume, say --column sperm_count={column.title}; --unit sperm_density=1/ml confirms a density."
+            f"volume, say {column.typed_option('sperm_count')}; --unit sperm_density=1/ml confirms a density."
         )
 
 
@@ -64,7 +65,7 @@ def _factors(column: Column, unit: str, cell_units: np.ndarray, report: Report) 
     if factor is None:
         raise InputError(
             f"Column {column.title}: {quoted(unit)} is not a unit of {column.ours}. "
-            f"Give the unit as in --unit {column.ours}={example}."
+            f"Give the unit as in {_unit_option(column, example)}."
         )
     factors = np.full(len(cell_units), factor)
     typed = [str(text) for text in dict.fromkeys(cell_units) if text]
@@ -104,3 +105,7 @@ def chemotaxis_of_series(labels: Sequence[str], options: TableOptions, report: R
     described = (f"{quoted(name)} {'with' if value else 'without'}" for name, value in said.items())
     report.notes.append(f"Chemotaxis by series: {listed(described)}.")
     return np.array([float(said[name]) for name in labels])
+
+
+def _unit_option(column: Column, unit: str) -> str:
+    return command_line(["--unit", f"{column.ours}={unit}"])

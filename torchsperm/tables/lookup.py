@@ -1,10 +1,10 @@
 """Find the column that a user names, and name one in a message."""
 
 import difflib
-import shlex
 from collections.abc import Mapping
 
 from torchsperm.errors import InputError
+from torchsperm.io.shell import command_line
 from torchsperm.tables.cells import label
 from torchsperm.tables.headers import split_unit, squeezed
 from torchsperm.tables.report import listed, quoted
@@ -36,15 +36,20 @@ def find_ours_or_theirs(headers: list[str], assigned: Mapping[str, int], name: s
     return assigned[name] if name in assigned and name not in headers else find_column(headers, name)
 
 
+def column_name(headers: list[str], index: int) -> str:
+    """What an option calls a column: its header, or its number if the header does not single it out."""
+    header = headers[index]
+    return header if header and headers.count(header) == 1 else str(index + 1)
+
+
 def column_option(ours: str, headers: list[str], index: int) -> tuple[str, str]:
     """The two words of the command line that read this column as `ours`."""
-    header = headers[index]
-    return "--column", f"{ours}={header if header and headers.count(header) == 1 else index + 1}"
+    return "--column", f"{ours}={column_name(headers, index)}"
 
 
 def typed_option(ours: str, headers: list[str], index: int) -> str:
     """`column_option` as it is typed in a shell."""
-    return shlex.join(column_option(ours, headers, index))
+    return command_line(column_option(ours, headers, index))
 
 
 def overview(headers: list[str]) -> str:

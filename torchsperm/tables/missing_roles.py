@@ -1,15 +1,15 @@
 """One refusal that names every column that is missing, the likely ones, and the options that say so."""
 
 import re
-import shlex
 from collections.abc import Mapping
 
 import numpy as np
 
 from torchsperm.errors import InputError
+from torchsperm.io.shell import command_line
 from torchsperm.tables.guess_sperm import likely_sperm
 from torchsperm.tables.headers import UNSCALED, recognize, spaced
-from torchsperm.tables.lookup import column_option, column_title, overview
+from torchsperm.tables.lookup import column_option, column_title, overview, typed_option
 from torchsperm.tables.preview import Preview
 from torchsperm.tables.report import listed
 from torchsperm.tables.units import scale_of
@@ -42,16 +42,18 @@ def missing_roles_error(preview: Preview, assigned: Mapping[str, int], free: lis
     options = [word for ours, found in likely.items() if found for word in column_option(ours, headers, found[0])]
     lines.append(overview(headers))
     if is_complete:
-        lines.append(f"If the first of each is right, add {shlex.join(options)}")
+        lines.append(f"If the first of each is right, add {command_line(options)}")
     return InputError("\n".join(lines), options=options if is_complete else ())
 
 
 def _cause(preview: Preview, assigned: Mapping[str, int]) -> str:
     if UNSCALED in assigned:
-        title = column_title(preview.headers, assigned[UNSCALED])
+        index = assigned[UNSCALED]
+        title = column_title(preview.headers, index)
+        option = {ours: typed_option(ours, preview.headers, index) for ours in ("percent", "fraction", "fertilized")}
         return (
-            f"Column {title} could be a percentage, a fraction or a count. Say which with --column percent={title}, "
-            f"with --column fraction={title}, or with --column fertilized={title} --column total=NAME."
+            f"Column {title} could be a percentage, a fraction or a count. Say which with {option['percent']}, "
+            f"with {option['fraction']}, or with {option['fertilized']} --column total=NAME."
         )
     if "fertilized" in assigned:
         return "Counts of fertilized eggs need their total: add --column total=NAME."

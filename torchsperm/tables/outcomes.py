@@ -40,8 +40,8 @@ def read_fractions(columns: Mapping[str, Column], replicates: int | None, report
     if scale is None:
         column.refuse(
             bare,
-            f"could be a percentage, a fraction or a count. Say which with --column percent={column.title}, "
-            f"with --column fraction={column.title}, or by naming the totals with --column total=NAME.",
+            f"could be a percentage, a fraction or a count. Say which with {column.typed_option('percent')}, "
+            f"with {column.typed_option('fraction')}, or by naming the totals with --column total=NAME.",
         )
     if scale == 100 and signed.any():
         column.refuse(bare & (values > 0) & (values <= 1), "lacks the % sign of other cells, and may be a fraction.")
@@ -50,11 +50,11 @@ def read_fractions(columns: Mapping[str, Column], replicates: int | None, report
     if scale == 100 and bare.any() and 0 < np.nanmax(values) <= 1:
         report.warnings.append(
             f"Column {column.title} is read as a percentage, but no value is above 1 %. "
-            f"If it holds fractions, say --column fraction={column.title}."
+            f"If it holds fractions, say {column.typed_option('fraction')}."
         )
     fraction = values / np.where(signed, 100.0, scale)
     column.refuse(fraction < -_OVERSHOOT, "is negative.")
-    hint = f"is more than 1. If it is a percentage, say --column percent={column.title}."
+    hint = f"is more than 1. If it is a percentage, say {column.typed_option('percent')}."
     column.refuse((fraction > 1 + _OVERSHOOT) & bare & (scale == 1), hint)
     column.refuse(fraction > 1 + _OVERSHOOT, "is more than 100 %.")
     report.warn_rows(column.lines[(fraction < 0) | (fraction > 1)], "Clipped points to 0 or 100 % in {rows}.")

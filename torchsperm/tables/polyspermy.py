@@ -23,7 +23,7 @@ def add_polyspermic(values: dict[str, Floats], columns: Mapping[str, Column], ke
         if column.is_guess:
             raise InputError(
                 "No column gives the total. If polyspermic eggs are counted as neither fertilized nor unfertilized, "
-                f"--column polyspermic={column.title} adds them to it."
+                f"{column.typed_option('polyspermic')} adds them to it."
             )
         values["total"] = values["total"] + polyspermic
     exceeds = kept & (values["fertilized"] + polyspermic > values["total"])

@@ -22,7 +22,7 @@ from torchsperm.tables.grid import CellGrid
 from torchsperm.tables.headers import TEXT_COLUMNS
 from torchsperm.tables.layout import Layout, find_layout
 from torchsperm.tables.limits import ADVICE, MAX_FILE_BYTES
-from torchsperm.tables.lookup import column_title
+from torchsperm.tables.lookup import column_name, column_title
 from torchsperm.tables.measurements import read_measurements
 from torchsperm.tables.options import TableOptions
 from torchsperm.tables.report import Report, listed, quoted
@@ -117,6 +117,7 @@ def _interpret(layout: Layout, options: TableOptions, report: Report, content: b
             ours=name,
             header=layout.headers[index],
             title=column_title(layout.headers, index),
+            name=column_name(layout.headers, index),
             lines=lines,
             cells=[row.at(index) for row in rows],
             unit=units.get(name),

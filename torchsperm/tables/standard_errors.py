@@ -101,8 +101,8 @@ def _error_kinds(column: Column, statistic: Column | None, report: Report) -> tu
         kind = "ci" if column.ours in INTERVALS else _kind(column.header) if column.ours == "error" else column.ours
         if not kind:
             report.warnings.append(
-                f"Column {column.title} is taken as a standard error. Confirm that with --column se={column.title}, "
-                f"or say --column sd={column.title}."
+                f"Column {column.title} is taken as a standard error. Confirm that with {column.typed_option('se')}, "
+                f"or say {column.typed_option('sd')}."
             )
         return np.full(len(column.cells), kind or "se"), np.full(len(column.cells), confidence_level(column.header))
     report.notes.append(f"Column {statistic.title} says which errors are SE, SD or CI.")

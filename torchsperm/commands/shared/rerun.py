@@ -1,8 +1,9 @@
 """The command that the user typed, with other options, for messages that say what to run next."""
 
-import shlex
 import sys
 from collections.abc import Sequence
+
+from torchsperm.io.shell import command_line
 
 # The next run needs a folder of its own.
 _FOLDER_OPTIONS = ("--out", "--resume")
@@ -17,4 +18,4 @@ def command_with(options: Sequence[str]) -> str:
         if not is_folder and word.partition("=")[0] not in _FOLDER_OPTIONS and word not in contradicted:
             kept.append(word)
         previous = word
-    return shlex.join(["torchsperm", *kept, *options])
+    return command_line(["torchsperm", *kept, *options])

@@ -9,6 +9,7 @@ from torchsperm.errors import InputError
 from torchsperm.io.config import names_a_file
 from torchsperm.io.kept_tables import content_or_place
 from torchsperm.io.record import RECORD_NAME, recorded_command
+from torchsperm.io.shell import command_line
 from torchsperm.model.steering import NAMED_PARAMETERS
 
 
@@ -38,6 +39,11 @@ def resumed_request(
                 f"--resume takes every setting from the run's {RECORD_NAME}, where {key} differs. Leave it out."
             )
     return recorded
+
+
+def resuming_command(command: str, folder: Path) -> str:
+    """What the user types to finish the run in `folder`."""
+    return command_line(["torchsperm", command, "--resume", folder])
 
 
 def _plain(key: str, value: Any) -> Any:

@@ -11,6 +11,7 @@ from typing import Any
 from torchsperm.commands.shared import console
 from torchsperm.commands.shared.options import Flags
 from torchsperm.commands.shared.request import Request
+from torchsperm.commands.shared.resume import resuming_command
 from torchsperm.io.config import names_a_file
 from torchsperm.io.files import new_run_folder
 from torchsperm.io.kept_tables import keep_copy
@@ -68,6 +69,6 @@ def resumable_run(flags: Flags, request: Request, command: str, record: Record) 
         try:
             yield Run(run.folder, dataclasses.replace(run.execution, checkpoints=checkpoints))
         except (KeyboardInterrupt, OSError):
-            console.note(f"The run is unfinished. To continue it: torchsperm {command} --resume {run.folder}")
+            console.note(f"The run is unfinished. To continue it: {resuming_command(command, run.folder)}")
             raise
         shutil.rmtree(checkpoints, ignore_errors=True)
