@@ -18,7 +18,7 @@ from torchsperm.inference.observations.datasets import CAPTIONS
 from torchsperm.inference.results.estimates import Estimate
 from torchsperm.inference.results.formats import RESULT_FORMAT, RESULT_NAME, SAMPLES_NAME
 from torchsperm.inference.results.samples_file import Pointwise, read_samples, write_samples
-from torchsperm.io.files import write_text
+from torchsperm.io.files import make_folder, write_text
 from torchsperm.io.safe_text import write_csv
 from torchsperm.model.parameters import PARAMETERS
 from torchsperm.version import VERSION
@@ -132,7 +132,7 @@ class Result:
         folder = Path(folder)
         if (folder / RESULT_NAME).exists():
             raise InputError(f"{folder} already holds a result, and results are never overwritten.")
-        folder.mkdir(parents=True, exist_ok=True)
+        make_folder(folder)
         write_csv(folder / "summary.csv", self.summary())
         write_csv(folder / "curves.csv", self.curves.assign(data_kind=self.data_kind))
         write_csv(folder / "observations.csv", self.observations.assign(data_kind=self.data_kind))

@@ -68,7 +68,7 @@ def _write(entries: list[tuple[dict[str, Any], Node]]) -> None:
             content = {"key": key, "node": dataclasses.asdict(node)}
             write_text(_path(key), json.dumps(content | {"sha256": _digest(content)}))
     except OSError as error:
-        logger.info("Cannot cache the response surface in %s (%s).", cache_folder("surfaces"), error.strerror)
+        logger.info("Cannot cache the response surface, and the run goes on. %s", error.strerror)
 
 
 @contextlib.contextmanager

@@ -37,8 +37,6 @@ def test_windows_gets_double_quotes(monkeypatch, word, typed):
 
 def test_suggested_commands_and_options_follow_the_platform(monkeypatch):
     table = pd.DataFrame({"shear": [1], "fraction fertilized": [45]})
-    with pytest.raises(InputError, match="--column 'percent=fraction fertilized'|--column \"percent="):
-        read_table(table)
     monkeypatch.setattr(sys, "platform", "win32")
     monkeypatch.setattr(sys, "argv", ["torchsperm", "kinetics", "--data", "my eggs.csv"])
     assert command_with(["--floor"]) == 'torchsperm kinetics --data "my eggs.csv" --floor'

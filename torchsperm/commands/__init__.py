@@ -4,6 +4,7 @@ import copy
 import gc
 import logging
 import os
+import signal
 import sys
 from typing import Annotated
 
@@ -73,17 +74,33 @@ def main() -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # a legacy code page has no α
     try:
-        _only_for(sys.argv[1:2])(with_resumed_folder(sys.argv[1:]), prog_name="torchsperm")
-    except (InputError, SimulationError, OSError) as error:
+        with console.checked_stdout():
+            _only_for(sys.argv[1:2])(with_resumed_folder(sys.argv[1:]), prog_name="torchsperm")
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        sys.exit(1)
+    except OSError as error:
+        cause = error.strerror or error
+        console.note(f"Error: {error.filename}: {cause}." if error.filename else f"Error: {cause}")
+        sys.exit(1)
+    except (InputError, SimulationError) as error:
         console.note(f"Error: {error}")
         if added := suggested_options(error):
             console.note(f"Run: {command_with(added)}")
         sys.exit(2 if isinstance(error, InputError) else 1)
 
 
+def _treat_stop_signals_as_ctrl_c() -> None:
+    """Let a run tidy its folder when `kill`, a batch system or a closed terminal ends it."""
+    for name in ("SIGTERM", "SIGHUP"):
+        number = getattr(signal, name, None)  # Windows has no SIGHUP
+        if number is not None and signal.getsignal(number) == signal.SIG_DFL:  # under `nohup` it stays ignored
+            signal.signal(number, signal.default_int_handler)
+
+
 def program() -> None:
     """Run `main` as a process of its own."""
     os.environ.setdefault("TORCH_DEVICE_BACKEND_AUTOLOAD", "0")  # a search of all packages, for devices that we lack
+    _treat_stop_signals_as_ctrl_c()
     try:
         main()
     finally:

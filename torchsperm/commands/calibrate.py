@@ -1,11 +1,14 @@
 """`torchsperm calibrate`"""
 
 import json as json_text
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torchsperm.commands.shared import console, fit_request, options
 from torchsperm.commands.shared.runs import new_run
 from torchsperm.io.files import write_text
+
+if TYPE_CHECKING:
+    from torchsperm.inference.calibration import Calibration
 
 _OWN_KEYS = ("experiments", "compared")
 
@@ -44,18 +47,12 @@ def calibrate(flags: options.Flags) -> None:
         flags, request, "calibrate", lambda folder: prepared.record_in(folder) | sizes | {"method": "sbi"}
     ) as run:
         found = calibration.calibrate(prepared.experiment, execution=run.execution, **sizes, **prepared.arguments)
-
-    reported, alone = (
-        {
-            "parameters": found.coverage(stage).set_index("parameter").to_dict("index"),
-            "classifier": found.classifier(stage),
-        }
-        for stage in calibration.STAGES
-    )
-    summary = reported | {"network_alone": alone, "data_kind": "synthetic", "warnings": found.warnings}
-    write_csv(run.folder / "recovery.csv", found.recovery)
-    write_text(run.folder / "calibration.json", json_text.dumps(summary | {"accuracies": found.accuracies}, indent=1))
-    save_figure(plot_calibration(found), run.folder / "calibration.png")
+        reported, alone = (_stage_summary(found, stage) for stage in calibration.STAGES)
+        summary = reported | {"network_alone": alone, "data_kind": "synthetic", "warnings": found.warnings}
+        stored = summary | {"accuracies": found.accuracies}
+        write_csv(run.folder / "recovery.csv", found.recovery)
+        write_text(run.folder / "calibration.json", json_text.dumps(stored, indent=1))
+        save_figure(plot_calibration(found), run.folder / "calibration.png")
 
     def print_text() -> None:
         print(f"{count} synthetic experiments, drawn from the priors.")
@@ -63,6 +60,13 @@ def calibrate(flags: options.Flags) -> None:
         _print_stage("The network alone, before reweighting by the likelihood", alone)
 
     run.report(flags, summary, print_text)
+
+
+def _stage_summary(found: "Calibration", stage: str) -> dict[str, Any]:
+    return {
+        "parameters": found.coverage(stage).set_index("parameter").to_dict("index"),
+        "classifier": found.classifier(stage),
+    }
 
 
 def _print_stage(title: str, stage: dict[str, Any]) -> None:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from torchsperm.commands.shared import console, fit_request, options
 from torchsperm.commands.shared.request import SCENARIO_KEYS, Request, resolve
-from torchsperm.commands.shared.runs import Run, new_run
+from torchsperm.commands.shared.runs import Run, new_run, recorded_run
 from torchsperm.errors import InputError, check_whole_number
 from torchsperm.io.config import names_a_file
 from torchsperm.io.files import write_text
@@ -15,10 +15,10 @@ from torchsperm.io.record import recorded_protocol
 from torchsperm.io.safe_text import write_csv
 from torchsperm.io.shell import command_line
 from torchsperm.model.presets import preset_entries
+from torchsperm.plotting.report import Page, write_report
 
 if TYPE_CHECKING:
     from torchsperm.inference.results.result import Result
-    from torchsperm.plotting.report import Page
 
 _OF_A_COMPARISON = ("effect", "power", "paired")
 _OF_A_DESIGN = ("fit", "control", "surface_seed")
@@ -114,9 +114,16 @@ def _choose_conditions(flags: options.Flags, request: Request) -> None:
     )
     with new_run(flags, request, "design", lambda _: _record(request, **allowed, eggs=eggs, fit=question.names)) as run:
         planned = conditions.answer(question, given["samples"], eggs, sampling.seed, run.execution)
-    write_csv(run.folder / "design.csv", planned.conditions)
-    write_csv(run.folder / "bench_sheet.csv", planned.sheet)
-    save_figure(planned.plot(), run.folder / "design.png", with_pdf=True)
+        write_csv(run.folder / "design.csv", planned.conditions)
+        write_csv(run.folder / "bench_sheet.csv", planned.sheet)
+        save_figure(planned.plot(), run.folder / "design.png", with_pdf=True)
+        fitting = ["kinetics", "--plateau"]
+        if scenario is not None:
+            fitting = ["infer", "--config", str(run.folder / _PROTOCOL)]
+            _write_protocol(run.folder, request, question.names)
+        model = model_sentences([scenario], request.preset) if scenario else []
+        page = design_page(planned, model, run.folder, _command(fitting, run))
+        write_report(page, run.folder)
 
     rows = planned.conditions if scenario else planned.conditions.assign(shear_rate=0.0, chemotaxis=None)
     summary: dict[str, Any] = {
@@ -133,12 +140,7 @@ def _choose_conditions(flags: options.Flags, request: Request) -> None:
         "priors": planned.priors,
         "warnings": planned.warnings,
     }
-    fitting = ["kinetics", "--plateau"]
-    if scenario is not None:
-        fitting = ["infer", "--config", str(run.folder / _PROTOCOL)]
-        _write_protocol(run.folder, request, question.names)
-    model = model_sentences([scenario], request.preset) if scenario else []
-    _finish(flags, run, design_page(planned, model, run.folder, _command(fitting, run)), summary)
+    _report(flags, run, page, summary)
 
 
 def _compare(flags: options.Flags, request: Request) -> None:
@@ -149,10 +151,13 @@ def _compare(flags: options.Flags, request: Request) -> None:
     given = request.given
     chosen = {key: given[key] for key in (*_OF_A_COMPARISON, "samples", "sperm", "eggs", "seed") if key in given}
     plan = plan_comparison(**chosen, priors=fit_request.named_priors(given.get("prior", ())), earlier=_earlier(given))
-    run = Run.begin(flags, "design", lambda _: _record(request))
-    write_csv(run.folder / "power.csv", plan.table)
-    write_csv(run.folder / "bench_sheet.csv", plan.sheet)
-    save_figure(plan.plot(), run.folder / "design.png", with_pdf=True)
+    with recorded_run(flags, "design", lambda _: _record(request)) as run:
+        write_csv(run.folder / "power.csv", plan.table)
+        write_csv(run.folder / "bench_sheet.csv", plan.sheet)
+        save_figure(plan.plot(), run.folder / "design.png", with_pdf=True)
+        fitting = ["kinetics", "--by", "treatment", "--batch", "female"]
+        page = comparison_page(plan, run.folder, _command(fitting, run))
+        write_report(page, run.folder)
 
     rows = plan.sheet.groupby(["treatment", "sperm_density"]).size().rename("replicates").reset_index()
     summary: dict[str, Any] = {"design": rows.assign(shear_rate=0.0, chemotaxis=None).to_dict("records")}
@@ -160,8 +165,7 @@ def _compare(flags: options.Flags, request: Request) -> None:
         key: getattr(plan, key) for key in ("effect", "paired", "females", "power", "power_se", "priors", "warnings")
     }
     summary |= {"samples": len(plan.sheet), "power_table": plan.table.to_dict("records")}
-    fitting = ["kinetics", "--by", "treatment", "--batch", "female"]
-    _finish(flags, run, comparison_page(plan, run.folder, _command(fitting, run)), summary)
+    _report(flags, run, page, summary)
 
 
 def _write_protocol(folder: Path, request: Request, names: list[str]) -> None:
@@ -180,12 +184,9 @@ def _command(fitting: list[str], run: Run) -> str:
     return command_line(["torchsperm", *fitting, "--data", run.folder / "bench_sheet.csv"])
 
 
-def _finish(flags: options.Flags, run: Run, page: "Page", summary: dict[str, Any]) -> None:
-    from torchsperm.plotting.report import write_report
-
+def _report(flags: options.Flags, run: Run, page: Page, summary: dict[str, Any]) -> None:
     def print_text() -> None:
         console.print_table(page.tables[0].header, page.tables[0].rows)
         print("", *page.answer, sep="\n")
 
-    write_report(page, run.folder)
     run.report(flags, summary | {"bench_sheet": str(run.folder / "bench_sheet.csv")}, print_text)

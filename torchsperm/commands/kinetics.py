@@ -1,7 +1,6 @@
 """`torchsperm kinetics`"""
 
 import dataclasses
-import shutil
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +9,7 @@ from torchsperm.commands.shared import console, fit_output, fit_request, options
 from torchsperm.commands.shared.request import Request
 from torchsperm.commands.shared.runs import new_run
 from torchsperm.errors import InputError
-from torchsperm.io.files import write_text
+from torchsperm.io.files import write_bytes, write_text
 from torchsperm.io.safe_text import write_csv
 from torchsperm.plotting.report import write_report
 
@@ -40,13 +39,13 @@ def run_kinetics(request: Request, measurements: "Table | None", flags: options.
     prepared = fit_request.prepare(request, measurements, still_water=True)
     with new_run(flags, request, "kinetics", prepared.record_in) as run:
         result = prepared.run(run.execution)
-    summary = _summary(result)
+        summary = _summary(result)
 
-    def add_files(folder: Path) -> None:
-        _write_files(folder, result, summary)
-        write_report(fit_page(result, prepared, folder), folder)
+        def add_files(folder: Path) -> None:
+            _write_files(folder, result, summary)
+            write_report(fit_page(result, prepared, folder), folder)
 
-    result.save(run.folder, add_files=add_files)
+        result.save(run.folder, add_files=add_files)
     for note in result.notes:
         console.note(note)
     run.report(flags, summary, lambda: print(_described(result, summary)))
@@ -92,4 +91,4 @@ def _write_files(folder: Path, result: "Result", summary: dict[str, Any]) -> Non
         *result.notes,
     ]
     write_text(folder / "report.txt", "\n".join(lines) + "\n")
-    shutil.copyfile(folder / "fit.png", folder / "kinetics.png")
+    write_bytes(folder / "kinetics.png", (folder / "fit.png").read_bytes())

@@ -57,10 +57,12 @@ def sensitivity(flags: options.Flags) -> None:
             for scenario in scenarios
             for method in methods
         ]
-    rows = [row for result in found for row in result.rows]
+        rows = [row for result in found for row in result.rows]
+        write_csv(run.folder / "sensitivity.csv", pd.DataFrame(rows))
+        figure = plot_sensitivity(rows, f"Simulated sensitivities: {request.preset}")
+        save_figure(figure, run.folder / "sensitivity.png")
+
     warnings = list(dict.fromkeys(warning for result in found for warning in result.warnings))
-    write_csv(run.folder / "sensitivity.csv", pd.DataFrame(rows))
-    save_figure(plot_sensitivity(rows, f"Simulated sensitivities: {request.preset}"), run.folder / "sensitivity.png")
     header = ("shear (1/s)", "θ", "method", "P", "dP/dθ", "dP/d ln θ", "d ln P/d ln θ", "dP_fert/dθ", "")
     run.report(flags, {"results": rows, "warnings": warnings}, lambda: console.print_table(header, map(_printed, rows)))
 

@@ -36,8 +36,8 @@ def synthesize(flags: options.Flags) -> None:
     synthetic.design_conditions(request.scenario, sampling=sampling, **design)
     with new_run(flags, request, "synthesize", lambda _: request.record(**design, **sampling.precision)) as run:
         made = synthetic.synthesize(request.scenario, sampling=sampling, execution=run.execution, **design)
-    write_csv(run.folder / "synthetic.csv", made.table)
-    write_csv(run.folder / "truth.csv", made.truth)
+        write_csv(run.folder / "synthetic.csv", made.table)
+        write_csv(run.folder / "truth.csv", made.truth)
 
     truth = {name: getattr(request.scenario, name) for name in ("p_f", "c_bg", "a")}
     about: dict[str, Any] = {"data_kind": "synthetic", "truth": truth, "data": str(run.folder / "synthetic.csv")}

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from torchsperm.commands.shared import console, options
 from torchsperm.commands.shared.request import resolve
-from torchsperm.commands.shared.runs import Run
+from torchsperm.commands.shared.runs import recorded_run
 from torchsperm.errors import InputError
 
 if TYPE_CHECKING:
@@ -37,10 +37,10 @@ def theory(flags: options.Flags) -> None:
     from torchsperm.theory.encounter import check_theory, encounter_theory
 
     check_theory(request.scenario, rates, flux)
-    run = Run.begin(flags, "theory", lambda _: request.record(**strengths))
-    curve = encounter_theory(request.scenario, rates, flux)
-    rows = _rows(curve, request.dissipation)
-    _write_results(run.folder, curve, rows, f"{request.preset}: {curve.method} theory")
+    with recorded_run(flags, "theory", lambda _: request.record(**strengths)) as run:
+        curve = encounter_theory(request.scenario, rates, flux)
+        rows = _rows(curve, request.dissipation)
+        _write_results(run.folder, curve, rows, f"{request.preset}: {curve.method} theory")
     summary = {"optimal_shear_rate": curve.optimal_shear_rate, "method": curve.method, "j_out": curve.j_out}
     run.report(flags, {"results": rows, **summary, "warnings": curve.warnings}, lambda: _print_results(curve, rows))
 

@@ -40,10 +40,10 @@ def trajectories(flags: options.Flags) -> None:
     record = request.record(**request.flow_strengths(rates), cells=count, rel_error=None)
     with new_run(flags, request, "trajectories", lambda _: record) as run:
         result = paths.trajectories(scenario, count, seed=sampling.seed, execution=run.execution)
-    result.save(run.folder / "trajectories.nc")
-    save_figure(result.plot(), run.folder / "trajectories.png")
-    if animation:
-        result.animate(run.folder / f"trajectories.{animation}")
+        result.save(run.folder / "trajectories.nc")
+        save_figure(result.plot(), run.folder / "trajectories.png")
+        if animation:
+            result.animate(run.folder / f"trajectories.{animation}")
 
     hits = int(result.hit.sum())
     text = f"{hits} of these {count} paths reach the egg. They are picked to show hits; `forward` gives the odds."

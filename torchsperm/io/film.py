@@ -17,7 +17,7 @@ import numpy as np
 from PIL import Image
 
 from torchsperm.errors import InputError
-from torchsperm.io.files import atomic_path
+from torchsperm.io.files import write_bytes
 
 FILM_FORMATS = ("gif", "html")
 _FRAME_MS, _LAST_FRAME_MS = 80, 1500
@@ -99,11 +99,11 @@ def check_film_path(path: Path) -> None:
 def save_film(film: Film, path: Path) -> None:
     """Write a new file atomically, in the format of its suffix."""
     check_film_path(path)
-    with atomic_path(path) as temporary:
-        (_write_gif if path.suffix.lower() == ".gif" else _write_page)(film, temporary)
+    encode = _as_gif if path.suffix.lower() == ".gif" else _as_page
+    write_bytes(path, encode(film))
 
 
-def _write_gif(film: Film, path: Path) -> None:
+def _as_gif(film: Film) -> bytes:
     count = len(film.captions)
     samples = [film.frame(part * (count - 1) // _PALETTE_FRAMES) for part in range(1, _PALETTE_FRAMES + 1)]
     width, height = samples[0].size
@@ -116,10 +116,12 @@ def _write_gif(film: Film, path: Path) -> None:
     palette.putpalette(colours.tobytes())
     frames = (film.frame(index).quantize(palette=palette, dither=Image.Dither.NONE) for index in range(count))
     durations = [_FRAME_MS] * (count - 1) + [_LAST_FRAME_MS]
-    next(frames).save(path, save_all=True, append_images=frames, duration=durations, loop=0)
+    encoded = io.BytesIO()
+    next(frames).save(encoded, "gif", save_all=True, append_images=frames, duration=durations, loop=0)
+    return encoded.getvalue()
 
 
-def _write_page(film: Film, path: Path) -> None:
+def _as_page(film: Film) -> bytes:
     pictures = []
     for index in range(len(film.captions)):
         frame, encoded = film.frame(index), io.BytesIO()
@@ -134,4 +136,4 @@ def _write_page(film: Film, path: Path) -> None:
         frame_ms=_FRAME_MS,
         last_frame_ms=_LAST_FRAME_MS,
     )
-    path.write_text(page, encoding="utf-8")
+    return page.encode("utf-8")

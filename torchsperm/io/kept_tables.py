@@ -1,9 +1,8 @@
 """A run folder keeps a copy of each table that it read, so that it can be sent elsewhere and run again."""
 
-import shutil
 from pathlib import Path
 
-from torchsperm.io.files import atomic_path
+from torchsperm.io.files import make_folder, write_bytes
 
 
 def keep_copy(source: Path, folder: Path, place: str = "data") -> str:
@@ -11,9 +10,8 @@ def keep_copy(source: Path, folder: Path, place: str = "data") -> str:
     source = source.expanduser()
     if not source.is_file():  # a pipe cannot be read again
         return str(source)
-    (folder / place).mkdir(parents=True, exist_ok=True)
-    with atomic_path(folder / place / source.name) as temporary:
-        shutil.copyfile(source, temporary)
+    make_folder(folder / place)
+    write_bytes(folder / place / source.name, source.read_bytes())
     return f"{place}/{source.name}"
 
 

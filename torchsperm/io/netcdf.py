@@ -1,10 +1,11 @@
 """netCDF and HDF5 files, also on file systems that refuse the locks which HDF5 asks for."""
 
+import io
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from torchsperm.io.files import atomic_path
+from torchsperm.io.files import write_bytes
 
 if TYPE_CHECKING:
     import xarray
@@ -13,13 +14,15 @@ T = TypeVar("T")
 
 
 def write_netcdf(path: Path, groups: Mapping[str, "xarray.Dataset"]) -> None:
-    """Write each dataset into its group, where '/' is the root. Nobody else knows the file until it is whole."""
+    """Write each dataset into its group, where '/' is the root. HDF5 itself never touches the disk."""
     import h5netcdf
     from xarray.backends import H5NetCDFStore
 
-    with atomic_path(path) as temporary, h5netcdf.File(str(temporary), "w", locking=False) as file:
+    encoded = io.BytesIO()
+    with h5netcdf.File(encoded, "w") as file:
         for name, content in groups.items():
             content.dump_to_store(H5NetCDFStore(file if name == "/" else file.create_group(name)))
+    write_bytes(path, encoded.getvalue())
 
 
 def read_netcdf(path: Path) -> "xarray.DataTree":

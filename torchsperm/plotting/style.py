@@ -1,5 +1,6 @@
 """The look that all figures share. Figures are made without pyplot, so they need no display."""
 
+import io
 import math
 from collections.abc import Iterable
 from pathlib import Path
@@ -12,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
-from torchsperm.io.files import atomic_path
+from torchsperm.io.files import write_bytes
 from torchsperm.model.parameters import PARAMETERS
 
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
@@ -65,15 +66,20 @@ def _as_a_power(tick: float) -> str:
 
 def save_figure(figure: Figure, path: Path, *, with_pdf: bool = False) -> None:
     """Write a figure atomically, and `with_pdf` a vector copy beside it."""
-    with atomic_path(path) as temporary:
-        figure.savefig(temporary, dpi=150)
+    _write_figure(figure, path, dpi=150)
     if not with_pdf:
         return
     _rasterize_dense_artists(figure)
     figure.set_layout_engine("none")  # it is laid out now, and doing so again takes as long as drawing
     # Journals ask for TrueType fonts. Without a date, the same run gives the same bytes.
-    with atomic_path(path.with_suffix(".pdf")) as temporary, rc_context({"pdf.fonttype": 42}):
-        figure.savefig(temporary, dpi=300, metadata={"CreationDate": None})
+    with rc_context({"pdf.fonttype": 42}):
+        _write_figure(figure, path.with_suffix(".pdf"), dpi=300, metadata={"CreationDate": None})
+
+
+def _write_figure(figure: Figure, path: Path, **options: Any) -> None:
+    encoded = io.BytesIO()
+    figure.savefig(encoded, format=path.suffix[1:], **options)
+    write_bytes(path, encoded.getvalue())
 
 
 def _rasterize_dense_artists(figure: Figure) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from torchsperm.io.files import atomic_path
+from torchsperm.io.files import atomic_path, make_folder
 from torchsperm.sampling.estimator import Tally
 from torchsperm.version import NUMERICS_REVISION
 
@@ -37,7 +37,7 @@ class Checkpoints:
     def save(self, name: str, tally: Tally) -> None:
         if self.folder is None:
             return
-        self.folder.mkdir(parents=True, exist_ok=True)
+        make_folder(self.folder)
         with atomic_path(self.folder / f"{name}.npz") as temporary:
             counts, versions = [tally.cells, tally.hits, tally.steps], [_FORMAT, NUMERICS_REVISION]
             arrays: dict[str, Any] = {

@@ -3,12 +3,14 @@
 import json
 import logging
 import math
+import os
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any
+from contextlib import contextmanager, redirect_stdout
+from typing import Any, TextIO
 
+from torchsperm.io.files import writing
 from torchsperm.io.safe_text import for_terminal
 
 _SECONDS_BETWEEN_LOG_LINES = 5
@@ -30,6 +32,44 @@ class NoteHandler(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         note(record.getMessage())
+
+
+class _CheckedOutput:
+    """Stands in for stdout, whose own errors do not say what could not be written."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        with writing("the standard output"):
+            return self._stream.write(text)
+
+    def flush(self) -> None:
+        with writing("the standard output"):
+            self._stream.flush()
+
+
+@contextmanager
+def checked_stdout() -> Iterator[None]:
+    """Raise an OSError that names stdout if what the block prints cannot be written, at the latest when it ends."""
+    if sys.stdout is None:  # the program was started without one
+        yield
+        return
+    output = _CheckedOutput(sys.stdout)
+    try:
+        with redirect_stdout(output):
+            yield
+    finally:
+        try:
+            output.flush()
+        except OSError:
+            # Python would try the unwritten text again as it exits, and report the failure a second time.
+            with open(os.devnull, "wb") as nowhere:
+                os.dup2(nowhere.fileno(), output.fileno())
+            raise
 
 
 def table_lines(header: Sequence[str], rows: Iterable[Sequence[str]]) -> list[str]:

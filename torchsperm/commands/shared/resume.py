@@ -21,6 +21,8 @@ def resumed_request(
     Flags beside `--resume` may repeat the run's settings but not change them. `last_file` marks a finished run.
     """
     if not flags.get("resume"):
+        if flags.get("out"):
+            _refuse_an_unfinished_run(Path(flags["out"]).expanduser(), command, last_file)
         return resolve(flags)
     folder = Path(flags["resume"])
     if flags.get("out") and Path(flags["out"]).resolve() != folder.resolve():
@@ -39,6 +41,15 @@ def resumed_request(
                 f"--resume takes every setting from the run's {RECORD_NAME}, where {key} differs. Leave it out."
             )
     return recorded
+
+
+def _refuse_an_unfinished_run(folder: Path, command: str, last_file: str) -> None:
+    """Its checkpoints may hold hours of work, so the user decides what becomes of it."""
+    if recorded_command(folder) == command and not (folder / last_file).exists():
+        raise InputError(
+            f"{folder} already exists, and holds an unfinished run. "
+            f"Choose another --out, or continue it: {resuming_command(command, folder)}"
+        )
 
 
 def resuming_command(command: str, folder: Path) -> str:

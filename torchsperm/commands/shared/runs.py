@@ -28,18 +28,6 @@ class Run:
     folder: Path
     execution: Execution = dataclasses.field(default_factory=Execution)
 
-    @classmethod
-    def begin(cls, flags: Flags, command: str, record: Record) -> "Run":
-        """In the folder that --resume names, or else in a new one with its record."""
-        if flags.get("resume"):
-            return cls(Path(flags["resume"]))
-        folder = new_run_folder(flags["out"], command)
-        settings = dict(record(folder))
-        if names_a_file(settings.get("flow")):
-            settings["flow"] = keep_copy(Path(settings["flow"]), folder, "flow")
-        write_record(folder, command, settings)
-        return cls(folder)
-
     def report(self, flags: Flags, summary: dict[str, Any], print_text: Callable[[], None]) -> None:
         """The warnings of `summary`, and then all of it as JSON, or else the text."""
         console.warn(summary["warnings"])
@@ -53,22 +41,51 @@ class Run:
 
 
 @contextmanager
-def new_run(flags: Flags, request: Request, command: str, record: Record) -> Iterator[Run]:
-    """With a progress bar. The device or the scheduler is checked before anything is written."""
-    from torchsperm.sampling.workers import connected
+def recorded_run(flags: Flags, command: str, record: Record) -> Iterator[Run]:
+    """Yield a run in a new folder that holds its record.
 
-    with connected(request.execution(flags.get("scheduler"))) as execution, console.progress_bar() as progress:
-        yield Run(Run.begin(flags, command, record).folder, dataclasses.replace(execution, progress=progress))
+    Write all of the run's files inside the block. If it does not finish, they are removed and do not block a rerun.
+    """
+    with new_run_folder(flags["out"], command) as folder:
+        settings = dict(record(folder))
+        if names_a_file(settings.get("flow")):
+            settings["flow"] = keep_copy(Path(settings["flow"]), folder, "flow")
+        write_record(folder, command, settings)
+        yield Run(folder)
+
+
+@contextmanager
+def new_run(flags: Flags, request: Request, command: str, record: Record) -> Iterator[Run]:
+    """Yield a `recorded_run` that has a place to compute and a progress bar."""
+    with _execution(flags, request) as execution, recorded_run(flags, command, record) as run:
+        yield Run(run.folder, execution)
 
 
 @contextmanager
 def resumable_run(flags: Flags, request: Request, command: str, record: Record) -> Iterator[Run]:
-    """With checkpoints, which are removed when the block succeeds, and otherwise kept for --resume."""
-    with new_run(flags, request, command, record) as run:
-        checkpoints = run.folder / "checkpoints"
+    """Yield the run that --resume names, or else a new one. If the block does not finish, its folder stays.
+
+    The run has checkpoints, which are removed when the block succeeds.
+    """
+    with _execution(flags, request) as execution:
+        if flags.get("resume"):
+            folder = Path(flags["resume"])
+        else:
+            with recorded_run(flags, command, record) as run:  # once it has its record, it can be resumed
+                folder = run.folder
+        checkpoints = folder / "checkpoints"
         try:
-            yield Run(run.folder, dataclasses.replace(run.execution, checkpoints=checkpoints))
+            yield Run(folder, dataclasses.replace(execution, checkpoints=checkpoints))
         except (KeyboardInterrupt, OSError):
-            console.note(f"The run is unfinished. To continue it: {resuming_command(command, run.folder)}")
+            console.note(f"The run is unfinished. To continue it: {resuming_command(command, folder)}")
             raise
         shutil.rmtree(checkpoints, ignore_errors=True)
+
+
+@contextmanager
+def _execution(flags: Flags, request: Request) -> Iterator[Execution]:
+    """Check the device or the scheduler, and show a progress bar. This comes before anything is written."""
+    from torchsperm.sampling.workers import connected
+
+    with connected(request.execution(flags.get("scheduler"))) as execution, console.progress_bar() as progress:
+        yield dataclasses.replace(execution, progress=progress)
