@@ -10,7 +10,8 @@ from torchsperm.fields.base import Field
 from torchsperm.flows.base import Flow
 from torchsperm.flows.turbulent import TurbulentFlow
 from torchsperm.model.steering.adaptive import AdaptiveSteering
-from torchsperm.model.steering.rule import State, Steering
+from torchsperm.model.steering.rule import State, Steering, Swimmer
+from torchsperm.model.user_code.calling import OwnRule
 from torchsperm.numerics.vectors import Quaternion, Vector
 
 _PAPERS_RULE = AdaptiveSteering()
@@ -50,29 +51,6 @@ class Cells(tuple[Tensor, ...]):
         return Cells(*self[:3], *frame, *self[7:])
 
 
-@dataclass(frozen=True)
-class Swimmer:
-    """A sperm cell. With no curvature it is the ballistic swimmer.
-
-    Attributes:
-        speed: v₀, µm/s.
-        curvature: κ₀, 1/µm.
-        torsion: τ₀, 1/µm.
-        gain: ρ.
-        signalling_rate: 1/μ, 1/s.
-        baseline: c_b + c_bg, nM.
-        jeffery_factor: G.
-    """
-
-    speed: Tensor
-    curvature: Tensor
-    torsion: Tensor
-    gain: Tensor
-    signalling_rate: Tensor
-    baseline: Tensor
-    jeffery_factor: Tensor
-
-
 class Motion(NamedTuple):
     """How cells move at one instant. Angular velocities are in 1/s."""
 
@@ -99,15 +77,17 @@ class System:
     Attributes:
         count: with sensing noise, this step's count of molecules.
         awake: 0 holds the signals still.
+        is_random: whether a user's code draws its own random numbers. Compiling would freeze one draw.
     """
 
     swimmer: Swimmer
     flow: Flow
     field: Field | None
     corotation: bool
-    rule: Steering = _PAPERS_RULE
+    rule: Steering | OwnRule = _PAPERS_RULE
     count: Count | None = None
     awake: Tensor | None = None
+    is_random: bool = False
 
     def during(self, time: Tensor, dt: Tensor) -> "System":
         """The system for one step. Signalling cannot run backward, so cells that are traced back are blind."""

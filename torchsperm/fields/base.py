@@ -4,9 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-import torch
 from torch import Tensor
 
+from torchsperm.model.scenario import Scenario
+from torchsperm.model.user_code.calling import Habits, field_values
+from torchsperm.model.user_code.findings import tried_field
 from torchsperm.numerics.vectors import Vector
 
 _NUDGE = (1e-8, 2.7e-8, 1.9e-8)  # µm, along no plane of a grid
@@ -40,6 +42,13 @@ class CustomField:
     """A field that the user gives as `function(x, y, z, t)`."""
 
     function: Callable[..., Any]
+    habits: Habits = Habits.NONE
+
+    @staticmethod
+    def of(scenario: Scenario) -> "CustomField":
+        """The scenario's own field, once it has passed the trials."""
+        tried = tried_field(scenario)
+        return CustomField(tried.function, tried.habits)
 
     def concentration(self, position: Vector, time: Tensor) -> Tensor:
-        return self.function(position.x, position.y, position.z, time) + torch.zeros_like(position.x)
+        return field_values(self.function, (position.x, position.y, position.z, time), self.habits)[0]

@@ -21,6 +21,7 @@ from torchsperm.flows.choice import flow_of
 from torchsperm.flows.turbulent import egg_gradients
 from torchsperm.model.scenario import AFTER_THE_ENCOUNTER, Scenario
 from torchsperm.model.turbulence import LINEAR_RANGE, Intervals, kolmogorov_length, oldest_age
+from torchsperm.model.user_code.flow_scales import flow_scales
 from torchsperm.model.validity import check_field
 from torchsperm.numerics.lookup import Lookup
 from torchsperm.numerics.packing import converted
@@ -80,7 +81,7 @@ def plume_of(scenario: Scenario) -> Plume:
     """Compute the scenario's field, in float32."""
     check_field(scenario)
     if callable(scenario.field):
-        return Plume(CustomField(scenario.field))
+        return Plume(CustomField.of(scenario))
     single = torch.zeros((), dtype=torch.float32)
     if scenario.is_turbulent:
         return _turbulent_plume(scenario)
@@ -113,7 +114,9 @@ def recent_plume(scenario: Scenario) -> Plume:
     """The scenario's plume. The last few are remembered, unless they depend on a user's function."""
     remembered = _many_small if relative_size(scenario) <= 1 else _few_large
     with torch_threads(1):
-        return plume_of(scenario) if callable(scenario.flow) else remembered(plume_key(scenario))
+        if callable(scenario.flow) or callable(scenario.field):
+            return plume_of(scenario)
+        return remembered(plume_key(scenario))
 
 
 # The rounds of a response surface return to the same shear rates.
@@ -136,7 +139,7 @@ def log_concentration(
     )
     strength = max(scenario.source_strength, 1e-30)
     floor = _FLOOR * scenario.threshold / strength
-    puff = Puff.after(duration, scenario.shear_rate, scenario.diffusivity)
+    puff = Puff.after(duration, flow_scales(scenario).shear, scenario.diffusivity)
     reach = _reach(scenario, puff.peak())
     steady = scenario.flow == "steady"
     if steady and grid is None:

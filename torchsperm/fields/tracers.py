@@ -10,7 +10,10 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from torchsperm.flows.base import Flow
+from torchsperm.flows.custom import CustomFlow
 from torchsperm.model.scenario import Scenario
+from torchsperm.model.user_code.calling import Habits
+from torchsperm.model.user_code.flow_scales import flow_scales, step_for_flow_in_time
 from torchsperm.numerics.seeds import seeded
 from torchsperm.numerics.transforms import is_transformed
 from torchsperm.numerics.vectors import Vector, random_directions
@@ -30,8 +33,9 @@ class Cloud(NamedTuple):
 def longest_step(scenario: Scenario) -> float:
     """The tracers' time step, s."""
     # The unsteady flow reaches √2·α, and its axes wander faster still.
-    pace = scenario.shear_rate * (4 if scenario.flow == "unsteady" else 1)
-    return 1 / max(2 * scenario.diffusivity / (_JUMP_PER_STEP * scenario.egg_radius) ** 2, pace / _STRAIN_PER_STEP)
+    pace = flow_scales(scenario).shear * (4 if scenario.flow == "unsteady" else 1)
+    dt = 1 / max(2 * scenario.diffusivity / (_JUMP_PER_STEP * scenario.egg_radius) ** 2, pace / _STRAIN_PER_STEP)
+    return step_for_flow_in_time(scenario, dt, scenario.diffusivity / scenario.egg_radius)
 
 
 class Release(NamedTuple):
@@ -52,6 +56,8 @@ class Release(NamedTuple):
         if not torch.is_grad_enabled():
             return self._carry(tracers, start, end, seed)
         if is_transformed():  # torch.func allows no checkpoints
+            return self._carry(tracers, start, end, seed)
+        if isinstance(self.flow, CustomFlow) and Habits.DRAWS in self.flow.habits:  # a second pass would differ
             return self._carry(tracers, start, end, seed)
         return checkpoint(self._carry, tracers, start, end, seed, use_reentrant=False, preserve_rng_state=False)
 

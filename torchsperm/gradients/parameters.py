@@ -14,6 +14,9 @@ from torchsperm.fields.plume import log_concentration, recent_plume
 from torchsperm.flows.base import Flow
 from torchsperm.flows.choice import flow_of
 from torchsperm.model.scenario import Scenario, has_random_flow
+from torchsperm.model.steering import is_own_rule
+from torchsperm.model.user_code.findings import rule_setting, tried_field, tried_flow
+from torchsperm.model.user_code.probes import rule_probe
 from torchsperm.model.validity import check_field
 from torchsperm.numerics.lookup import Lookup
 from torchsperm.numerics.transforms import has_tangent, untracked
@@ -22,7 +25,6 @@ FIELD_PARAMETERS = ("shear_rate", "diffusivity", "release_rate")
 # Within this of the scenario's value, a tensor keeps the scenario's grids and steps. Finite differences, such as
 # those of gradcheck, then see the same discretisation that autograd sees.
 _SAME_DISCRETISATION = 1e-3
-_PROBES = 8
 
 
 def with_tensors(
@@ -58,7 +60,7 @@ def differentiable_field(scenario: Scenario, tensors: Mapping[str, Tensor]) -> F
     """The scenario's field, on the graph of the tensors that shape it. Convert it to float64."""
     check_field(scenario)
     if callable(scenario.field):
-        return CustomField(scenario.field)
+        return CustomField.of(scenario)
     if not any(name in tensors for name in FIELD_PARAMETERS) and not closes_over_gradients(scenario, "flow"):
         return TwoSided(untracked(lambda: recent_plume(scenario)).field)
     if has_random_flow(scenario) or scenario.evolving_field:
@@ -72,11 +74,13 @@ def differentiable_field(scenario: Scenario, tensors: Mapping[str, Tensor]) -> F
 
 
 def closes_over_gradients(scenario: Scenario, name: str) -> bool:
-    """Whether the scenario's 'flow' or 'field' is a function that uses a tensor which is being differentiated."""
-    function = getattr(scenario, name)
-    if not callable(function):
+    """Whether the user's own 'flow', 'field' or 'steering' uses a tensor which is being differentiated."""
+    if name == "flow" and callable(scenario.flow):
+        probe = tried_flow(scenario).probe()
+    elif name == "field" and callable(scenario.field):
+        probe = tried_field(scenario).probe()
+    elif name == "steering" and scenario.steers and is_own_rule(type(scenario.rule)):
+        probe = rule_probe(rule_setting(scenario))
+    else:
         return False
-    along = torch.linspace(scenario.egg_radius, scenario.r_max, _PROBES, dtype=torch.float64) / 3**0.5
-    arguments = (along, along, along, torch.linspace(0, scenario.exposure_time, _PROBES, dtype=torch.float64))
-    outputs = function(*arguments, along.new_tensor(scenario.shear_rate)) if name == "flow" else [function(*arguments)]
-    return any(isinstance(output, Tensor) and (output.requires_grad or has_tangent(output)) for output in outputs)
+    return any(value.requires_grad or has_tangent(value) for value in probe.tensors(probe.arguments))

@@ -13,7 +13,6 @@ from torch.utils.checkpoint import checkpoint
 from torchsperm.dynamics.batch import Launch, starting_state
 from torchsperm.dynamics.equations import Cells
 from torchsperm.dynamics.events import STATUS_ROW, Progress, Status, advance
-from torchsperm.dynamics.own_rules import check_rule, is_own_rule
 from torchsperm.dynamics.setup import system_of
 from torchsperm.errors import InputError, SimulationError
 from torchsperm.gradients.parameters import FIELD_PARAMETERS, differentiable_field, differentiable_flow, with_tensors
@@ -21,7 +20,8 @@ from torchsperm.model.parameters import parse_value
 from torchsperm.model.plain import plain_arguments
 from torchsperm.model.scenario import Scenario, has_random_flow
 from torchsperm.model.time_step import time_step
-from torchsperm.model.validity import check_scenario
+from torchsperm.model.user_code.findings import forget_findings, random_parts
+from torchsperm.model.validity import check_paths, randomness_warnings
 from torchsperm.numerics.defaults import on_the_cpu
 from torchsperm.numerics.packing import converted, mapped
 from torchsperm.numerics.seeds import seeded
@@ -74,8 +74,8 @@ def differentiable_paths(
     where it is after the step in which it reaches the egg or r_max.
     """
     scenario, tensors = with_tensors(scenario, parameters, (*_PARAMETERS, *scenario.rule_parameters))
-    check_scenario(scenario)
-    check_rule(scenario)
+    forget_findings()
+    check_paths(scenario)
     if scenario.binding_rate is not None and scenario.steers:
         raise InputError("Counts of molecules jump, so a single path has no derivative. Leave binding_rate off.")
     if not isinstance(samples, int) or samples < 1:
@@ -89,8 +89,13 @@ def differentiable_paths(
             f"For a duration of {duration:g} s, raise exposure_time.",
             stacklevel=4,  # past the decorators
         )
+    for warning in randomness_warnings(scenario):
+        warnings.warn(warning, stacklevel=4)
+    dt = time_step(scenario)
+    if scenario.has_user_code and duration > scenario.exposure_time:  # the code may be faster after the exposure
+        dt = min(dt, time_step(scenario.replace(exposure_time=duration)))
     interval = duration / samples
-    steps = math.ceil(interval / time_step(scenario))
+    steps = math.ceil(interval / dt)
     points = as_points(starts, "starts").reshape(-1, 3)
     steers = scenario.steers or (scenario.replace(gain=1).steers and "gain" in tensors)
     field = differentiable_field(scenario, tensors) if steers else None
@@ -129,7 +134,9 @@ def differentiable_paths(
 def _checkpointed(function: Callable[..., Tensor], scenario: Scenario, *inputs: Tensor) -> Tensor:
     if is_transformed() or any(map(has_tangent, inputs)) or not torch.is_grad_enabled():
         return function(*inputs)  # forward mode stores nothing anyway, and `torch.func` allows no checkpoints
+    if random_parts(scenario):  # a second pass would draw other numbers
+        return function(*inputs)
     # A user's code may use tensors of its own, which only this follows.
-    if callable(scenario.flow) or callable(scenario.field) or is_own_rule(type(scenario.rule)):
+    if scenario.has_user_code:
         return checkpoint(function, *inputs, use_reentrant=False)
     return _Recomputed.apply(function, *inputs)

@@ -12,6 +12,7 @@ from torchsperm.gradients.sensitivity import KINETIC_PARAMETERS, Sensitivity, se
 from torchsperm.gradients.stretches import DIFFERENTIABLE, terms_of
 from torchsperm.model.kinetics import fertilization_probability
 from torchsperm.model.scenario import NUMERICAL_SETTINGS, Scenario
+from torchsperm.model.user_code.findings import forget_findings
 from torchsperm.numerics.defaults import on_the_cpu
 from torchsperm.numerics.transforms import has_tangent, untracked
 from torchsperm.sampling.settings import Execution
@@ -44,10 +45,11 @@ def probabilities(
     for name in set(parameters) & set(NUMERICAL_SETTINGS) - set(DIFFERENTIABLE):
         terms_of(scenario, name)  # says why not
     scenario, tensors = with_tensors(scenario, parameters, (*DIFFERENTIABLE, *scenario.rule_parameters), exactly=True)
-    for name in ("flow", "field"):
+    forget_findings()
+    for name, code in (("flow", "flow function"), ("field", "field function"), ("steering", "steering rule")):
         if closes_over_gradients(scenario, name):
             raise InputError(
-                f"Your {name} function uses a tensor that needs a gradient, but P is differentiated only in the "
+                f"Your {code} uses a tensor that needs a gradient, but P is differentiated only in the "
                 "scenario's own parameters. Detach that tensor, or use differentiable_paths."
             )
     wanted = [name for name, value in tensors.items() if value.requires_grad or has_tangent(value)]

@@ -16,7 +16,8 @@ from torchsperm.gradients.stretches import Term, stretched, terms_of
 from torchsperm.model.kinetics import fertilization_probability
 from torchsperm.model.plain import plain_arguments
 from torchsperm.model.scenario import Scenario
-from torchsperm.model.validity import check_scenario
+from torchsperm.model.user_code.findings import forget_findings
+from torchsperm.model.validity import check_paths
 from torchsperm.numerics.defaults import on_the_cpu
 from torchsperm.sampling.chunks import digest
 from torchsperm.sampling.encounter import Encounter
@@ -52,7 +53,8 @@ class Sensitivity:
     Attributes:
         method: the estimator that was used, 'finite-difference' or 'autograd'.
         noisy: the parameters whose derivatives are too noisy to use; `warnings` explains.
-        steps: for differences, each parameter's step in its logarithm.
+        steps: for differences, each parameter's step in its logarithm. For a rule's parameter at 0, it is in units of
+            the parameter's default, or of 1.
     """
 
     result: Encounter
@@ -80,12 +82,12 @@ class Sensitivity:
                     "gradient": slope,
                     "gradient_se": se,
                     "gradient_by_log": value * slope,
-                    "gradient_by_log_se": value * se,
+                    "gradient_by_log_se": abs(value) * se,
                     "fertilization_gradient": fertilization[0],
                     "fertilization_gradient_se": fertilization[1],
                     "noisy": name in self.noisy,
                     "elasticity": value * slope / p if p else None,
-                    "elasticity_se": value * se / p if p else None,
+                    "elasticity_se": abs(value) * se / p if p else None,
                     "step": self.steps.get(name),
                 }
             )
@@ -106,7 +108,8 @@ def usual_parameters(scenario: Scenario) -> list[str]:
 
 def check_sensitivity(scenario: Scenario, names: Iterable[str], method: str, max_rounds: int) -> None:
     """Raise InputError for anything that `sensitivity` would refuse."""
-    check_scenario(scenario)
+    forget_findings()
+    check_paths(scenario)
     if method not in METHODS:
         raise unknown_name("method", method, METHODS)
     check_whole_number("max_rounds", max_rounds, 1, 10_000)

@@ -1,11 +1,14 @@
 """How each parameter acts on P: not at all, or through a stretch of the scenario that can be simulated."""
 
+import dataclasses
+import functools
 import math
 from dataclasses import dataclass
 
 from torchsperm.errors import InputError, unknown_name
 from torchsperm.model.parameters import PARAMETERS
 from torchsperm.model.scenario import NUMERICAL_SETTINGS, STEERING_ONLY, Scenario
+from torchsperm.model.steering import Steering, parameters_of
 
 DIFFERENTIABLE = (*PARAMETERS, "axis_diffusion")
 BASELINE = "threshold + c_bg"
@@ -36,6 +39,8 @@ def terms_of(scenario: Scenario, name: str, fixed_dissipation: bool = False) -> 
     by_contrast = scenario.senses_only_contrast
     if by_contrast and name in ("c_bg", "threshold"):
         return [Term(BASELINE, 1 / scenario.baseline)]
+    if name in scenario.rule_parameters and value == 0:
+        return [Term(name, 1 / _usual_size(scenario.rule, name))]
     zero = _ZEROS.get(name, 0.0)
     if value == zero:
         raise InputError(f"A derivative with respect to {name} needs a {name} above {zero:g}.")
@@ -45,13 +50,34 @@ def terms_of(scenario: Scenario, name: str, fixed_dissipation: bool = False) -> 
 
 
 def stretched(scenario: Scenario, direction: str, power: float) -> Scenario:
-    """The scenario with `direction` multiplied by e to the `power`."""
+    """The scenario with `direction` multiplied by e to the `power`.
+
+    No factor moves a rule's parameter from 0, so there `power` times its usual size is added.
+    """
+    if direction in scenario.rule_parameters and getattr(scenario, direction) == 0:
+        values = {name: getattr(scenario, name) for name in scenario.rule_parameters}
+        values[direction] = power * _usual_size(scenario.rule, direction)
+        return scenario.replace(steering=_without_limits(type(scenario.rule), direction)(**values))
     if direction != BASELINE:
         zero = _ZEROS.get(direction, 0.0)
         return scenario.replace(**{direction: zero + (getattr(scenario, direction) - zero) * math.exp(power)})
     baseline = scenario.baseline * math.exp(power)
     threshold = min(scenario.threshold, baseline)  # where it can stay, so does the field
     return scenario.replace(threshold=threshold, c_bg=baseline - threshold)
+
+
+def _usual_size(rule: Steering, name: str) -> float:
+    """The size of the parameter's default, or else 1."""
+    default = next(field.default for field in dataclasses.fields(rule) if field.name == name)
+    return abs(default) if isinstance(default, int | float) and default else 1.0
+
+
+@functools.lru_cache(maxsize=16)
+def _without_limits(kind: type[Steering], name: str) -> type[Steering]:
+    """The rule with any value allowed for this parameter. The formulas of our rules go on smoothly below 0."""
+    if parameters_of(kind)[name].minimum < 0:
+        return kind
+    return dataclasses.make_dataclass(kind.__name__, [(name, float, 0.0)], bases=(kind,), frozen=True)
 
 
 def _acts_on_paths(scenario: Scenario, name: str) -> bool:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from torchsperm.errors import InputError, unknown_name
-from torchsperm.model.plain import plain
+from torchsperm.model.plain import plain, without_tensor
 
 UM_PER_MM = 1000
 CUBIC_UM_PER_ML = 1e12
@@ -72,7 +72,7 @@ def parse_value(name: str, value: object, known: Mapping[str, Parameter] = PARAM
     parameter = DISSIPATION if name == "dissipation" else known.get(name)
     if parameter is None:
         raise unknown_name("parameter", name, known)
-    value = plain(value)
+    value = without_tensor(name, plain(value))
     if isinstance(value, str):
         number = _parse_text(name, value, parameter.unit)
     elif isinstance(value, numbers.Real) and not isinstance(value, bool):

@@ -2,8 +2,11 @@
 
 import dataclasses
 import functools
+import sys
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
+
+from torchsperm.errors import InputError
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -25,6 +28,20 @@ def plain(value: Any) -> Any:
         if value.dtype.kind == "U":
             return value.tolist()
     return value
+
+
+def without_tensor(name: str, value: Any) -> Any:
+    """A 0-d tensor as a Python number, and anything else as it is. A gradient is never dropped in silence."""
+    torch = sys.modules.get("torch")  # without it there are no tensors
+    if torch is None or not isinstance(value, torch.Tensor) or value.ndim:
+        return value
+    has_tangent = torch.autograd.forward_ad.unpack_dual(value).tangent is not None
+    if has_tangent or (value.requires_grad and torch.is_grad_enabled()):
+        raise InputError(
+            f"{name} is a tensor that needs a gradient, but a scenario keeps only its value. Pass it as {name}=… to "
+            "probabilities or differentiable_paths, or give its .detach() here."
+        )
+    return value.item()
 
 
 def plain_arguments(function: Callable[P, T]) -> Callable[P, T]:

@@ -16,8 +16,9 @@ from torchsperm.model.parameters import (
     Parameter,
     parse_value,
 )
-from torchsperm.model.plain import make_fields_plain, plain_arguments
-from torchsperm.model.steering import SHIPPED, AdaptiveSteering, Steering, parameters_of
+from torchsperm.model.plain import make_fields_plain, plain_arguments, without_tensor
+from torchsperm.model.steering import SHIPPED, AdaptiveSteering, Steering, is_own_rule, parameters_of
+from torchsperm.model.user_code.function import UserFunction, unwrapped
 
 CHOICES = {
     "field": ("auto", "tracer", "point-source"),
@@ -47,7 +48,7 @@ NUMERICAL_SETTINGS = {
 DENSEST_PACKING = math.pi / math.sqrt(18)
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Scenario:
     """One condition. Start from `torchsperm.preset` and change it with `replace`.
 
@@ -126,6 +127,11 @@ class Scenario:
 
     def __post_init__(self) -> None:
         make_fields_plain(self)
+        for name in (*SWITCHES, *NUMERICAL_SETTINGS):
+            object.__setattr__(self, name, without_tensor(name, getattr(self, name)))
+        for name in ("field", "flow"):
+            if callable(function := getattr(self, name)):
+                object.__setattr__(self, name, UserFunction(unwrapped(function)))
         if is_off("binding_rate", self.binding_rate):
             object.__setattr__(self, "binding_rate", None)
         for name in PARAMETERS:
@@ -157,16 +163,30 @@ class Scenario:
                 f"{self.r_max:.4g} µm, but egg_radius = {self.egg_radius:g} µm, and spheres fill at most 74 % of space."
             )
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Scenario) and self._values() == other._values()
+
+    def __hash__(self) -> int:
+        return hash(self._values())
+
+    def _values(self) -> tuple[Any, ...]:
+        """What tells scenarios apart. A rule counts by its class and parameters, whatever its own `==` says."""
+        values = [getattr(self, name) for name in _FIELDS if name != "steering"]
+        parameters = [getattr(self.rule, field.name) for field in dataclasses.fields(self.rule)]
+        return *values, type(self.rule), *parameters
+
     @plain_arguments
     def replace(self, **changes: Any) -> "Scenario":
         """A checked copy with other values. Numbers may carry a unit: `replace(threshold='10 pM')`.
 
-        A measured flow brings its own shear rate, unless one is given with it.
+        A 0-d tensor counts as its value, unless it needs a gradient. A measured flow brings its own shear rate,
+        unless one is given with it.
         """
         own = {name: value for name, value in changes.items() if name in _FIELDS}
         of_the_rule = {name: value for name, value in changes.items() if name not in own}
-        is_kept = own.get("steering", _as_data(self.rule)) == _as_data(self.rule)  # its name keeps its parameters
-        own["steering"] = _rule_with(self.rule if is_kept else own["steering"], of_the_rule)
+        steering = own.get("steering", _as_data(self.rule))
+        is_kept = isinstance(steering, str) and steering == _as_data(self.rule)  # its name keeps its parameters
+        own["steering"] = _rule_with(self.rule if is_kept else steering, of_the_rule)
         if isinstance(flow := own.get("flow"), MeasuredFlow):
             own.setdefault("shear_rate", flow.shear_rate)
         return dataclasses.replace(self, **own)
@@ -273,6 +293,11 @@ class Scenario:
         return type(self.steering) is AdaptiveSteering
 
     @property
+    def has_user_code(self) -> bool:
+        """Whether the flow, the field or the steering rule is a user's own."""
+        return callable(self.flow) or callable(self.field) or is_own_rule(type(self.rule))
+
+    @property
     def senses_only_contrast(self) -> bool:
         """Whether only the plume's ratio to c_b + c_bg enters, as under the paper's rule with perfect counting."""
         return self.has_papers_rule and self.binding_rate is None
@@ -326,6 +351,7 @@ def _rule_with(rule: Any, changes: dict[str, Any]) -> Steering:
 
 
 def _as_data(value: Any) -> Any:
+    value = unwrapped(value)
     if isinstance(value, MeasuredFlow):
         return f"measured:{value.sha256}"
     if isinstance(value, Steering):

@@ -5,8 +5,11 @@ import math
 from torchsperm.errors import InputError
 from torchsperm.model.measured_flow import MeasuredFlow
 from torchsperm.model.scenario import Scenario
-from torchsperm.model.time_step import time_step
+from torchsperm.model.time_step import PAPER_STEP, accurate_step, time_step
 from torchsperm.model.turbulence import Intervals, kolmogorov_length, measured_windows
+from torchsperm.model.user_code.calling import Habits
+from torchsperm.model.user_code.findings import habits_by_part, random_parts
+from torchsperm.model.user_code.flow_scales import flow_scales
 
 _NOTABLE_DRIFT = 0.05  # of the net swimming speed
 _MOST_UNSTEADY_STRAIN = 1000
@@ -17,6 +20,7 @@ _THINNEST_SHEET = 0.2  # in egg radii
 
 def check_scenario(scenario: Scenario) -> None:
     """Refuse what cannot be simulated, before any work."""
+    habits_by_part(scenario)  # tries the user's code
     time_step(scenario)
     if scenario.steers:
         check_field(scenario)
@@ -28,6 +32,16 @@ def check_scenario(scenario: Scenario) -> None:
         raise InputError(
             f"The unsteady flow is limited to shear rate × exposure_time ≤ {_MOST_UNSTEADY_STRAIN}, which is 40 "
             f"lifetimes of its eddy; {scenario.shear_rate:g}/s × {scenario.exposure_time:g} s is more. Lower either."
+        )
+
+
+def check_paths(scenario: Scenario) -> None:
+    """Refuse a scenario in which sperm cannot be followed, before any work."""
+    check_scenario(scenario)
+    if scenario.corotation and Habits.HIDES_GENERATOR in habits_by_part(scenario).get("flow", Habits.NONE):
+        raise InputError(
+            "Your flow draws random numbers that cannot be drawn again, so its vorticity cannot be found by "
+            "differences. Draw from a generator that you make once, outside the function, or set corotation=False."
         )
 
 
@@ -64,21 +78,33 @@ def check_field(scenario: Scenario) -> None:
 
 def euler_drift(scenario: Scenario) -> float:
     """How fast Euler's method spirals out of the rotating flow at the egg, µm/s."""
-    return scenario.egg_radius * scenario.shear_rate**2 * time_step(scenario) / 8
+    return scenario.egg_radius * flow_scales(scenario).shear ** 2 * time_step(scenario) / 8
+
+
+def randomness_warnings(scenario: Scenario) -> list[str]:
+    """A warning for each part of the user's code that draws its own random numbers."""
+    return [
+        f"Your {part} draws its own random numbers, so the seed no longer fixes the result, and the step runs eagerly, "
+        "which is much slower. It draws anew several times in a step, so the effect of its noise depends on the step, "
+        "and the standard error leaves out any noise that cells share."
+        for part in random_parts(scenario)
+    ]
 
 
 def model_warnings(scenario: Scenario) -> list[str]:
     """What a user should know before trusting this condition."""
-    warnings, at = [], f"At {scenario.shear_rate:g}/s"
+    warnings = randomness_warnings(scenario)
+    at = f"At {scenario.shear_rate:g}/s"
+    reynolds_number = scenario.reynolds_number
+    if callable(scenario.flow):
+        reynolds_number = scenario.replace(shear_rate=flow_scales(scenario).sweep).reynolds_number
     if scenario.is_turbulent and scenario.reynolds_number > 1:
         warnings.append(
             f"{at} the egg's radius exceeds the Kolmogorov length of {kolmogorov_length(scenario):.3g} µm, and its "
             f"Reynolds number is {scenario.reynolds_number:.3g}. So a linear Stokes flow around it is doubtful."
         )
-    elif scenario.reynolds_number > 1:
-        warnings.append(
-            f"{at} the egg's Reynolds number is {scenario.reynolds_number:.3g}, so Stokes flow is doubtful."
-        )
+    elif reynolds_number > 1:
+        warnings.append(f"{at} the egg's Reynolds number is {reynolds_number:.3g}, so Stokes flow is doubtful.")
     if scenario.is_turbulent and scenario.steers and scenario.shear_rate and not callable(scenario.field):
         # Turbulence compresses at 0.19·α, and diffusion stops it at this standard deviation.
         sheet = math.sqrt(scenario.diffusivity / (0.19 * scenario.shear_rate))
@@ -92,6 +118,8 @@ def model_warnings(scenario: Scenario) -> list[str]:
             f"{at} the paper scheme's Euler step makes sperm drift away from the egg at {euler_drift(scenario):.3g} "
             f"µm/s, against a swimming speed of {scenario.net_speed:.3g} µm/s. P is too low; use --scheme accurate."
         )
+    if scenario.scheme == "paper" and scenario.has_user_code and accurate_step(scenario) < PAPER_STEP:
+        warnings.append(f"{at} the paper scheme's Euler step is too long for your own code. Use --scheme accurate.")
     if scenario.flow == "unsteady":
         warnings.append(
             "The unsteady flow is neither divergence-free nor no-slip at the egg. Results and their errors are for "

@@ -5,6 +5,7 @@ from torchsperm.dynamics.setup import comes_to_rest
 from torchsperm.errors import InputError
 from torchsperm.fields.plume import Plume
 from torchsperm.model.scenario import Scenario, has_random_flow
+from torchsperm.model.user_code.findings import random_parts
 from torchsperm.model.validity import euler_drift
 from torchsperm.numerics.region import Region
 from torchsperm.sampling.arena import Arena
@@ -30,6 +31,8 @@ def check_method(scenario: Scenario, sampling: Sampling) -> None:
 
 
 def _why_not_flux(scenario: Scenario) -> str | None:
+    if parts := random_parts(scenario):
+        return f"traces paths back, which it cannot do while your {parts[0]} draws its own random numbers"
     if not scenario.steers:
         return None
     if callable(scenario.field):

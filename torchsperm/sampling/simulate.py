@@ -5,11 +5,12 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 from torchsperm.dynamics.kernel import forget_user_code
-from torchsperm.dynamics.own_rules import check_rule, is_identifiable
+from torchsperm.dynamics.own_rules import is_identifiable
 from torchsperm.errors import InputError
 from torchsperm.fields.plume import relative_size
 from torchsperm.model.scenario import AFTER_THE_ENCOUNTER, WITHOUT_A_PLUME, Scenario
-from torchsperm.model.validity import check_scenario
+from torchsperm.model.user_code.findings import forget_findings
+from torchsperm.model.validity import check_paths
 from torchsperm.numerics.defaults import on_the_cpu
 from torchsperm.numerics.threads import side_by_side, torch_threads
 from torchsperm.sampling.backlog import Backlog
@@ -29,9 +30,9 @@ def check_request(scenarios: Sequence[Scenario], sampling: Sampling) -> None:
     """Raise InputError for anything that `simulate` would refuse."""
     if len(scenarios) > MOST_CONDITIONS:
         raise InputError(f"{len(scenarios)} conditions are more than the limit of {MOST_CONDITIONS}. Split the run.")
+    forget_findings()
     for scenario in scenarios:
-        check_scenario(scenario)
-        check_rule(scenario)
+        check_paths(scenario)
         check_method(scenario, sampling)
 
 
@@ -47,7 +48,9 @@ def simulate(
     forget_user_code()
     check_request(scenarios, sampling)
     if execution.checkpoints is not None and not all(map(is_identifiable, scenarios)):
-        raise InputError("Checkpoints cannot tell whether your own code has changed. Run without them.")
+        raise InputError(
+            "Checkpoints cannot tell whether your own code has changed, or repeat its random numbers. Run without them."
+        )
     distinct = list(dict.fromkeys(map(_paths_of, scenarios)))
     largest = max(map(relative_size, distinct), default=1)
     size = max(1, int(_GROUP_SIZE / max(1, largest)))

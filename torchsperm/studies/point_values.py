@@ -7,6 +7,7 @@ from torch import Tensor
 from torchsperm.gradients.parameters import FIELD_PARAMETERS, differentiable_field, differentiable_flow, with_tensors
 from torchsperm.model.plain import plain_arguments
 from torchsperm.model.scenario import Scenario
+from torchsperm.model.user_code.findings import forget_findings
 from torchsperm.model.validity import check_scenario
 from torchsperm.numerics.defaults import on_the_cpu
 from torchsperm.numerics.packing import converted
@@ -22,7 +23,7 @@ def concentration(scenario: Scenario, points: Any, time: float | None = None, **
     `points`, and in tensors given for shear_rate, diffusivity or release_rate.
     """
     scenario, tensors = with_tensors(scenario, parameters, FIELD_PARAMETERS)
-    check_scenario(scenario)
+    _check(scenario)
     values = as_points(points)
     field = converted(differentiable_field(scenario, tensors), values)
     return field.concentration(
@@ -35,7 +36,14 @@ def concentration(scenario: Scenario, points: Any, time: float | None = None, **
 def velocity(scenario: Scenario, points: Any, time: float = 0.0, **parameters: Tensor) -> Tensor:
     """The flow in µm/s at `points[..., 3]` in µm, differentiable in them and in a tensor given for shear_rate."""
     scenario, tensors = with_tensors(scenario, parameters, ("shear_rate",))
-    check_scenario(scenario)
+    _check(scenario)
     values = as_points(points)
     flow = converted(differentiable_flow(scenario, tensors), values)
     return flow.velocity(Vector.unstack(values), values.new_tensor(time)).stack()
+
+
+def _check(scenario: Scenario) -> None:
+    # A user's flow may itself call `velocity` for a built-in one. The run that it is part of keeps its findings.
+    if scenario.has_user_code:
+        forget_findings()
+    check_scenario(scenario)

@@ -11,13 +11,12 @@ import torch
 from torchsperm.dynamics.batch import Engine, Launch
 from torchsperm.dynamics.events import Progress, Status
 from torchsperm.dynamics.kernel import forget_user_code
-from torchsperm.dynamics.own_rules import check_rule
 from torchsperm.errors import InputError, check_whole_number
 from torchsperm.fields.plume import Plume, recent_plume
 from torchsperm.model.parameters import parse_value
 from torchsperm.model.plain import plain_arguments
 from torchsperm.model.scenario import Scenario
-from torchsperm.model.validity import check_scenario, model_warnings
+from torchsperm.model.validity import check_paths, model_warnings
 from torchsperm.numerics.defaults import on_the_cpu
 from torchsperm.numerics.packing import converted
 from torchsperm.numerics.seeds import seeded
@@ -91,12 +90,15 @@ class Trajectories:
     @on_the_cpu()
     def _attractant(self) -> "Attractant":
         """The plume as a function of points and time, for many calls."""
-        scenario = self.scenario
-        if not callable(scenario.field):
-            # Otherwise each call would copy the field's tables, or release the tracers of a user's flow again.
-            field = converted(recent_plume(scenario).field, torch.zeros((), dtype=torch.float64))
-            scenario = scenario.replace(field=lambda x, y, z, t: field.concentration(Vector(x, y, z), t))
-        return lambda points, time: concentration(scenario, points, time).detach().numpy()
+        # Each call of `concentration` would copy the field's tables, or release the tracers of a user's flow again.
+        field = converted(recent_plume(self.scenario).field, torch.zeros((), dtype=torch.float64))
+
+        @on_the_cpu()
+        def attractant(points: Array, time: float) -> Array:
+            values = as_points(points)
+            return field.concentration(Vector.unstack(values), values.new_tensor(time)).detach().numpy()
+
+        return attractant
 
     @plain_arguments
     def draw(self, axes: "Axes", plane: str = "xy") -> None:
@@ -147,11 +149,10 @@ def trajectories(
         duration: the longest time to follow a path, s. No path outlasts the exposure.
     """
     generator, execution = seeded(Sampling(seed=seed).seed), execution or Execution()
-    check_scenario(scenario)
-    check_rule(scenario)
+    forget_user_code()
+    check_paths(scenario)
     check_count(count if starts is None else as_points(starts, "starts").numel() // 3)
     longest = scenario.exposure_time if duration is None else parse_value("exposure_time", duration)
-    forget_user_code()
     engine = engine_for(execution.device, execution.compiled)
     plume = recent_plume(scenario) if scenario.steers else None
     arena = Arena.of(scenario, plume.field if plume else None)

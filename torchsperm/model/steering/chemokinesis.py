@@ -5,12 +5,11 @@ from typing import TYPE_CHECKING
 
 from torchsperm.model.parameters import Parameter
 from torchsperm.model.steering.adaptive import AdaptiveSteering
-from torchsperm.model.steering.rule import State, parameter
+from torchsperm.model.steering.rule import State, Swimmer, parameter
 
 if TYPE_CHECKING:
     from torch import Tensor
 
-    from torchsperm.dynamics.equations import Swimmer
     from torchsperm.model.scenario import Scenario
 
 
@@ -27,7 +26,7 @@ class Chemokinesis(AdaptiveSteering):
     speed_rise: float = parameter(0.5, Parameter("k", "", "rise of the speed", may_equal_minimum=True))
     kinesis_level: float = parameter(1.0, Parameter("c_½", "nM", "half-rise concentration"))
 
-    def motor(self, state: State, cell: "Swimmer") -> tuple["Tensor", "Tensor", "Tensor"]:
+    def motor(self, state: State, cell: Swimmer) -> tuple["Tensor", "Tensor", "Tensor"]:
         speed, curvature, torsion = super().motor(state, cell)
         return speed * (1 + self.speed_rise / (1 + self.kinesis_level * state[1].exp())), curvature, torsion
 

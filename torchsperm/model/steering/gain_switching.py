@@ -5,12 +5,11 @@ from typing import TYPE_CHECKING
 
 from torchsperm.model.parameters import Parameter
 from torchsperm.model.steering.adaptive import AdaptiveSteering
-from torchsperm.model.steering.rule import State, parameter
+from torchsperm.model.steering.rule import State, Swimmer, parameter
 
 if TYPE_CHECKING:
     from torch import Tensor
 
-    from torchsperm.dynamics.equations import Swimmer
     from torchsperm.model.scenario import Scenario
 
 _SHARPNESS = 4  # of the switch; in constant attractant it is 2 % on
@@ -29,15 +28,15 @@ class GainSwitching(AdaptiveSteering):
     switch_rate: float = parameter(0.3, Parameter("θ", "1/s", "switching rate"))
     switch_time: float = parameter(0.5, Parameter("η", "s", "averaging time"))
 
-    def at_rest(self, stimulus: "Tensor", cell: "Swimmer") -> State:
+    def at_rest(self, stimulus: "Tensor", cell: Swimmer) -> State:
         return *super().at_rest(stimulus, cell), 0 * stimulus
 
-    def rates(self, state: State, stimulus: "Tensor", cell: "Swimmer") -> State:
+    def rates(self, state: State, stimulus: "Tensor", cell: Swimmer) -> State:
         output_rate, sensitivity_rate = super().rates(state, stimulus, cell)
         # The sensitivity falls as the stimulus rises.
         return output_rate, sensitivity_rate, (-sensitivity_rate - state[2]) / self.switch_time
 
-    def momentary_gain(self, state: State, cell: "Swimmer") -> "Tensor":
+    def momentary_gain(self, state: State, cell: Swimmer) -> "Tensor":
         alarm = (-_SHARPNESS * (state[2] / self.switch_rate + 1)).sigmoid()
         return cell.gain * (1 + self.gain_contrast * (2 * alarm - 1))
 

@@ -11,10 +11,32 @@ from torchsperm.model.parameters import Parameter
 if TYPE_CHECKING:
     from torch import Tensor
 
-    from torchsperm.dynamics.equations import Swimmer
     from torchsperm.model.scenario import Scenario
 
 State = tuple["Tensor", ...]
+
+
+@dataclass(eq=False)  # not frozen, so that a user's rule can write `cell.speed *= 2` on its copy
+class Swimmer:
+    """A sperm cell. With no curvature it is the ballistic swimmer.
+
+    Attributes:
+        speed: v₀, µm/s.
+        curvature: κ₀, 1/µm.
+        torsion: τ₀, 1/µm.
+        gain: ρ.
+        signalling_rate: 1/μ, 1/s.
+        baseline: c_b + c_bg, nM.
+        jeffery_factor: G.
+    """
+
+    speed: "Tensor"
+    curvature: "Tensor"
+    torsion: "Tensor"
+    gain: "Tensor"
+    signalling_rate: "Tensor"
+    baseline: "Tensor"
+    jeffery_factor: "Tensor"
 
 
 @dataclass(frozen=True)
@@ -26,15 +48,15 @@ class Steering:
     the `gain`, the `signalling_rate` 1/μ (1/s) and the `baseline` c_b + c_bg (nM).
     """
 
-    def at_rest(self, stimulus: "Tensor", cell: "Swimmer") -> State:
+    def at_rest(self, stimulus: "Tensor", cell: Swimmer) -> State:
         """The state of a cell that has sensed this stimulus for a long time. Cells start and re-enter so."""
         raise InputError(f"The steering rule {type(self).__name__} needs the method at_rest(stimulus, cell).")
 
-    def rates(self, state: State, stimulus: "Tensor", cell: "Swimmer") -> State:
+    def rates(self, state: State, stimulus: "Tensor", cell: Swimmer) -> State:
         """The time derivative of the state. For sensing noise it must be linear in the stimulus."""
         raise InputError(f"The steering rule {type(self).__name__} needs the method rates(state, stimulus, cell).")
 
-    def motor(self, state: State, cell: "Swimmer") -> tuple["Tensor", "Tensor", "Tensor"]:
+    def motor(self, state: State, cell: Swimmer) -> tuple["Tensor", "Tensor", "Tensor"]:
         """The momentary speed, curvature and torsion."""
         raise InputError(f"The steering rule {type(self).__name__} needs the method motor(state, cell).")
 
