@@ -20,7 +20,8 @@ from torchsperm.model.parameters import parse_value
 from torchsperm.model.plain import plain_arguments
 from torchsperm.model.scenario import Scenario, has_random_flow
 from torchsperm.model.time_step import time_step
-from torchsperm.model.user_code.findings import forget_findings, random_parts
+from torchsperm.model.user_code.calling import Habits
+from torchsperm.model.user_code.findings import forget_findings, habits_by_part, random_parts
 from torchsperm.model.validity import check_paths, randomness_warnings
 from torchsperm.numerics.defaults import on_the_cpu
 from torchsperm.numerics.packing import converted, mapped
@@ -128,7 +129,19 @@ def differentiable_paths(
         positions.append(state[:3].T)
     if (state[STATUS_ROW] == Status.FAILED).any():
         raise SimulationError("A path became NaN or infinite.")
+    if state.requires_grad or has_tangent(state):
+        _warn_of_lost_gradients(scenario)
     return torch.stack(positions, dim=1)
+
+
+def _warn_of_lost_gradients(scenario: Scenario) -> None:
+    for part, habits in habits_by_part(scenario).items():
+        if Habits.LEAVES_TORCH in habits:
+            warnings.warn(
+                f"Your {part} goes through NumPy or lists, where autograd cannot follow. Unless you gave that part a "
+                "derivative with torch.autograd.Function, the gradient of these paths leaves it out and is wrong.",
+                stacklevel=5,  # past the decorators
+            )
 
 
 def _checkpointed(function: Callable[..., Tensor], scenario: Scenario, *inputs: Tensor) -> Tensor:

@@ -23,7 +23,7 @@ def concentration(scenario: Scenario, points: Any, time: float | None = None, **
     `points`, and in tensors given for shear_rate, diffusivity or release_rate.
     """
     scenario, tensors = with_tensors(scenario, parameters, FIELD_PARAMETERS)
-    _check(scenario)
+    _check(scenario, scenario.field)
     values = as_points(points)
     field = converted(differentiable_field(scenario, tensors), values)
     return field.concentration(
@@ -36,14 +36,16 @@ def concentration(scenario: Scenario, points: Any, time: float | None = None, **
 def velocity(scenario: Scenario, points: Any, time: float = 0.0, **parameters: Tensor) -> Tensor:
     """The flow in µm/s at `points[..., 3]` in µm, differentiable in them and in a tensor given for shear_rate."""
     scenario, tensors = with_tensors(scenario, parameters, ("shear_rate",))
-    _check(scenario)
+    _check(scenario, scenario.flow)
     values = as_points(points)
     flow = converted(differentiable_flow(scenario, tensors), values)
     return flow.velocity(Vector.unstack(values), values.new_tensor(time)).stack()
 
 
-def _check(scenario: Scenario) -> None:
+def _check(scenario: Scenario, wanted: object) -> None:
+    """Refuse what has no values. If the `wanted` flow or field is a function, it needs nothing of the rest."""
     # A user's flow may itself call `velocity` for a built-in one. The run that it is part of keeps its findings.
     if scenario.has_user_code:
         forget_findings()
-    check_scenario(scenario)
+    if not callable(wanted):
+        check_scenario(scenario)

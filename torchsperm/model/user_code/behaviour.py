@@ -35,16 +35,20 @@ _MIXING = (
 def habits_of(probe: Probe) -> Habits:
     """What the code does that calls for care. Code that fails or looks across cells is refused."""
     cells = probe.arguments[:, np.linspace(0, probe.arguments.shape[1] - 1, _CELLS).astype(int)]
-    with _watched() as seen:
-        first = probe.values(cells)
-    habits = Habits.WORKS_IN_PLACE if seen.works_in_place else Habits.NONE
-    rounding = _rounding(first, probe.has_one_unit)
+    # This first call also lets code draw once and for all, for instance the modes of a random flow.
+    seen = _watch(probe, cells)
+    habits = seen.habits
 
-    # Only now, since a first call may draw once and for all, for instance the modes of a random flow.
     generators = Generators(probe.code)
-    before = generators.fingerprint()
-    repeats = np.array([probe.values(cells) for _ in range(_REPEATS)])
-    if generators.fingerprint() != before or _varies(repeats, rounding):
+    fingerprints = [generators.fingerprint()]
+    found = []
+    for _ in range(2):
+        found += [probe.values(cells) for _ in range(_REPEATS // 2)]
+        fingerprints.append(generators.fingerprint())
+    repeats = np.array(found)
+    rounding = _rounding(repeats[0], probe.has_one_unit)
+    # A generator that moved in only one half of the calls was moved by another thread.
+    if len(set(fingerprints)) == 3 or _varies(repeats, rounding):
         habits |= Habits.DRAWS
         replays = generators.with_same_draws([functools.partial(probe.values, cells)] * _REPEATS)
         if _varies(np.array(replays), rounding):
@@ -105,12 +109,12 @@ def _in_other_company(probe: Probe, cells: Array, repeats: int) -> Iterator[tupl
 class _Seen:
     """What the operations of one call did. `suspects` name those that may have mixed cells."""
 
-    works_in_place: bool = False
+    habits: Habits = Habits.NONE
     suspects: list[str] = field(default_factory=list)
 
 
-@contextlib.contextmanager
-def _watched() -> Iterator[_Seen]:
+def _watch(probe: Probe, cells: Array) -> _Seen:
+    """Call the code once, and note the operations of torch that it uses."""
     import torch
 
     seen = _Seen()
@@ -127,7 +131,9 @@ def _watched() -> Iterator[_Seen]:
             name = getattr(function, "__name__", "")
             overwrites = name.endswith("_") and bool(args) and result is args[0]
             if overwrites or name == "__setitem__" or kwargs.get("inplace") or kwargs.get("out") is not None:
-                seen.works_in_place = True
+                seen.habits |= Habits.WORKS_IN_PLACE
+            if name in ("numpy", "__array__", "tolist") and has_cells(args):
+                seen.habits |= Habits.LEAVES_TORCH
             first = result[0] if isinstance(result, tuple) and result else result
             loses_cells = name == "__len__" or (isinstance(first, torch.Tensor) and not has_cells(result))
             if has_cells(args) and (loses_cells or name in _MIXING):
@@ -135,5 +141,6 @@ def _watched() -> Iterator[_Seen]:
                 seen.suspects.append(spoken.get(name, f"`{name.removeprefix('linalg_')}`"))
             return result
 
-    with Watcher():
-        yield seen
+    with torch.no_grad(), Watcher():
+        probe.tensors(cells)
+    return seen

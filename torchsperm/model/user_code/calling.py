@@ -20,7 +20,8 @@ from torchsperm.model.user_code.draws import DRAWING
 if TYPE_CHECKING:
     from torch import Tensor
 
-_WRONG_PRECISION = re.compile(r"[Dd]ouble|float64")  # as in "must have the same dtype, but got Double and Float"
+# As in "mat1 and mat2 must have the same dtype", or "expected scalar type Float but found Double".
+_WRONG_PRECISION = re.compile(r"dtype|[Dd]ouble")
 CELL_NUMBERS = len(dataclasses.fields(Swimmer))
 
 
@@ -29,6 +30,7 @@ class Habits(enum.Flag):
 
     NONE = 0
     WORKS_IN_PLACE = enum.auto()
+    LEAVES_TORCH = enum.auto()  # for NumPy or lists, where autograd cannot follow
     DRAWS = enum.auto()  # its own random numbers
     HIDES_GENERATOR = enum.auto()  # so its draws cannot be repeated
 

@@ -3,11 +3,12 @@
 import functools
 import pickle
 import random
-import sys
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any, TypeVar
+
+import numpy as np
 
 from torchsperm.model.user_code.function import unwrapped
 
@@ -19,14 +20,13 @@ DRAWING = threading.RLock()
 # A generator is seldom more than a few references away. These limits keep the search within a millisecond or so.
 _DEEPEST_SEARCH = 6
 _MOST_OBJECTS = 500
-_LIBRARIES = {"torch", "numpy", "scipy", "torchsperm", *sys.stdlib_module_names}
+_LIBRARIES = {"torch", "numpy", "scipy", "torchsperm", "builtins", "typing", "functools"}
 
 
 class Generators:
     """The global generators of torch, NumPy and Python, and those that `code` holds or names."""
 
     def __init__(self, code: object) -> None:
-        import numpy as np
         import torch
 
         self._getters: list[Callable[[], Any]] = [torch.get_rng_state, np.random.get_state, random.getstate]
@@ -61,7 +61,6 @@ class Generators:
 
 def as_array(tensor: Any) -> Any:
     """The values of a tensor as a NumPy array, also while a transform of `torch.func` is running."""
-    import numpy as np
     import torch
 
     plain = torch.func.debug_unwrap(tensor.detach())
@@ -83,8 +82,11 @@ def _reachable(code: object) -> list[object]:
 
 
 def _referred_to(one: Any) -> Sequence[object]:
-    if isinstance(one, FunctionType):
-        named = [one.__globals__.get(name) for name in _names_in(one.__code__)]
+    if isinstance(one, FunctionType) and not _is_library(one.__module__):
+        names = _names_in(one.__code__)
+        named = [one.__globals__.get(name) for name in names]
+        modules = [part for part in named if isinstance(part, ModuleType) and not _is_library(part.__name__)]
+        named += [vars(module).get(name) for module in modules for name in names]
         defaults = [*(one.__defaults__ or ()), *(one.__kwdefaults__ or {}).values()]
         return [*named, *defaults, *map(_content, one.__closure__ or ())]
     if isinstance(one, functools.partial):
@@ -92,13 +94,17 @@ def _referred_to(one: Any) -> Sequence[object]:
     if isinstance(one, MethodType):
         return [one.__self__, one.__func__]
     if isinstance(one, type):
-        own = [kind for kind in one.__mro__ if kind.__module__.partition(".")[0] not in _LIBRARIES]
+        own = [kind for kind in one.__mro__ if not _is_library(kind.__module__)]
         return [member for kind in own for member in vars(kind).values()]
     if isinstance(one, dict | list | tuple):
         return [] if len(one) > _MOST_OBJECTS else list(one.values() if isinstance(one, dict) else one)
     if isinstance(one, ModuleType):
         return []
     return [type(one), *getattr(one, "__dict__", {}).values()]
+
+
+def _is_library(module: str | None) -> bool:
+    return str(module).partition(".")[0] in _LIBRARIES
 
 
 def _names_in(code: CodeType) -> list[str]:

@@ -19,7 +19,8 @@ class UserFunction:
         return self.__wrapped__(*arguments, **keywords)
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("__"):  # copying and pickling must treat the wrapper, not what it wraps
+        # Copying and pickling must find the special methods of the wrapper, not those of what it wraps.
+        if name.startswith("__") and name not in ("__name__", "__qualname__"):
             raise AttributeError(name)
         return getattr(self.__wrapped__, name)
 

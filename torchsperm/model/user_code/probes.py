@@ -111,7 +111,7 @@ class Water(NamedTuple):
 
 
 @functools.cache
-def scattered(low: float, high: float, shape: Any) -> Array:
+def scattered(low: float, high: float, shape: int | tuple[int, ...]) -> Array:
     """Uniform random numbers that are the same in every run."""
     return np.random.default_rng(0).uniform(low, high, shape)
 

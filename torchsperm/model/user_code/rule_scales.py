@@ -41,7 +41,7 @@ def measured_extremes(setting: RuleSetting) -> dict[str, float]:
     speed = np.abs(motor[:, 0])
     bending = motor[:, 1:]
     turning = speed[0] * np.linalg.norm(bending[0], axis=0)
-    amplitude = np.linalg.norm([bending[1] - bending[2], bending[3] - bending[4]], axis=(0, 2)) / 2
+    amplitude = np.linalg.norm([bending[1] - bending[2], bending[3] - bending[4]], axis=(0, 1)) / 2
     gain = np.quantile(amplitude, _TYPICAL_HIGH) / (_MODULATION * np.hypot(cell.curvature, cell.torsion))
     if Habits.HIDES_GENERATOR in habits:  # its differences are noise
         gain = 0.0
