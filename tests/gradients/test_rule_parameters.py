@@ -51,15 +51,19 @@ def test_a_shipped_rule_is_differenced_across_its_limit_of_zero():
         scenario.replace(speed_rise=-0.1)
 
 
-def test_a_trainable_tensor_in_a_rule_is_refused_and_not_ignored():
+def test_a_trainable_tensor_in_a_rule_is_simulated_but_not_differentiated():
     weight = torch.tensor(1.0, requires_grad=True)
 
     class Weighted(ts.AdaptiveSteering):
-        def momentary_gain(self, state, cell):
-            return weight * cell.gain
+        def motor(self, state, cell):
+            speed, curvature, torsion = super().motor(state, cell)
+            return weight * speed, curvature, torsion
 
+    scenario = STILL.replace(steering=Weighted(), exposure_time=0.1, release_rate=0.4, field_resolution=0.25)
+    eager = ts.Execution(compiled=False)
+    assert ts.forward(scenario, cells=8, execution=eager).rows and ts.trajectories(scenario, count=1, execution=eager)
     with pytest.raises(ts.InputError, match="Your steering rule uses a tensor"):
-        ts.probabilities(STILL.replace(steering=Weighted()), gain=torch.tensor(5.0, requires_grad=True))
+        ts.probabilities(scenario, gain=torch.tensor(5.0, requires_grad=True))
 
 
 def test_a_scenario_takes_tensors_but_drops_no_gradient():

@@ -57,7 +57,8 @@ def stretched(scenario: Scenario, direction: str, power: float) -> Scenario:
     if direction in scenario.rule_parameters and getattr(scenario, direction) == 0:
         values = {name: getattr(scenario, name) for name in scenario.rule_parameters}
         values[direction] = power * _usual_size(scenario.rule, direction)
-        return scenario.replace(steering=_without_limits(type(scenario.rule), direction)(**values))
+        kind: type = type(scenario.rule)
+        return scenario.replace(steering=_without_limits(kind, direction)(**values))
     if direction != BASELINE:
         zero = _ZEROS.get(direction, 0.0)
         return scenario.replace(**{direction: zero + (getattr(scenario, direction) - zero) * math.exp(power)})
@@ -72,7 +73,7 @@ def _usual_size(rule: Steering, name: str) -> float:
     return abs(default) if isinstance(default, int | float) and default else 1.0
 
 
-@functools.lru_cache(maxsize=16)
+@functools.lru_cache(maxsize=16)  # the runs of one difference then share a class, and so a compiled step
 def _without_limits(kind: type[Steering], name: str) -> type[Steering]:
     """The rule with any value allowed for this parameter. The formulas of our rules go on smoothly below 0."""
     if parameters_of(kind)[name].minimum < 0:

@@ -1,5 +1,7 @@
 """Which estimator a condition can have."""
 
+import torch
+
 from torchsperm.dynamics.jeffery import effective_jeffery_factor
 from torchsperm.dynamics.setup import comes_to_rest
 from torchsperm.errors import InputError
@@ -44,6 +46,7 @@ def _why_not_flux(scenario: Scenario) -> str | None:
     return None
 
 
+@torch.no_grad()  # a user's code may hold trainable tensors
 def choose_estimator(arena: Arena, plume: Plume | None, method: str, may_be_rare: bool = True) -> Estimator:
     """The estimator of that name, or for 'auto' the fastest whose assumptions hold."""
     scenario = arena.scenario

@@ -130,6 +130,7 @@ class Trajectories:
 
 @plain_arguments
 @on_the_cpu()
+@torch.no_grad()  # a user's code may hold trainable tensors
 def trajectories(
     scenario: Scenario,
     count: int = 12,
