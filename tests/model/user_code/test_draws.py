@@ -19,7 +19,7 @@ TORCH_GENERATOR = torch.Generator().manual_seed(0)
 DRAWS = {
     "torch": torch.rand_like,
     "torch generator": lambda x: torch.rand(x.shape, generator=TORCH_GENERATOR),
-    "numpy": lambda x: torch.as_tensor(np.random.rand(len(x))),
+    "numpy": lambda x: torch.as_tensor(np.random.rand(len(x)), dtype=x.dtype),
     "numpy generator": lambda x: torch.as_tensor(GENERATOR.random(len(x))),
     "one scalar": lambda x: random.random(),
     "a rare event": lambda x: float(GENERATOR.random() < 1e-9),
@@ -90,7 +90,7 @@ def test_draws_that_cannot_be_repeated_have_no_vorticity():
 def test_the_gradient_belongs_to_the_draws_of_the_path():
     strength = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
     scenario = SCENARIO.replace(
-        flow=lambda x, y, z, t, rate: (100 * strength * GENERATOR.random(), 0, 0), speed=1e-9, chemotaxis=False
+        flow=lambda x, y, z, t, rate: (100 * strength * DRAWS["numpy"](x), 0, 0), speed=1e-9, chemotaxis=False
     )
     with pytest.warns(UserWarning, match="seed no longer"):
         end = ts.differentiable_paths(scenario, [[0, 300, 0]], duration=0.05)[0, -1, 0]
