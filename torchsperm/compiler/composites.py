@@ -75,7 +75,9 @@ def floor_divide(x: Tensor, other: Tensor | float) -> Tensor:
     return torch.where(torch.zeros_like(rest) == other, quotient, whole.copysign(quotient))
 
 
-def _reduced(function: Callable[[Tensor, Tensor], Tensor], x: Tensor, dim: Axes = None, keepdim: bool = False) -> Tensor:
+def _reduced(
+    function: Callable[[Tensor, Tensor], Tensor], x: Tensor, dim: Axes = None, keepdim: bool = False
+) -> Tensor:
     given = [dim] if isinstance(dim, int) else dim or range(x.ndim)
     axes = sorted(axis % x.ndim for axis in given)
     terms = x.movedim(axes, list(range(len(axes)))).flatten(0, len(axes) - 1) if axes else x[None]

@@ -230,7 +230,11 @@ class Writer:
             if nodes[index].operation in ("add", "sub") and nodes[index].dtype.is_floating_point:
                 for argument in nodes[index].arguments:
                     is_private = self.users[argument] == [index] and argument not in self.program.outputs
-                    if nodes[argument].operation == "mul" and is_private and (argument in changing) == (index in changing):
+                    if (
+                        nodes[argument].operation == "mul"
+                        and is_private
+                        and (argument in changing) == (index in changing)
+                    ):
                         products[index] = argument
         return products
 
@@ -270,7 +274,9 @@ class Writer:
         for index, value in skipped.items():
             if index == choice or not inside.issuperset(self.users[index]):
                 vector = self.module.vector(self.program.nodes[index].dtype)
-                self.values[index] = self.module.let(f"phi {vector} [{value}, %{before}], [{self.values[index]}, %{last}]")
+                self.values[index] = self.module.let(
+                    f"phi {vector} [{value}, %{before}], [{self.values[index]}, %{last}]"
+                )
 
     def _emit_all(self, indices: list[int]) -> None:
         for index in indices:
@@ -358,7 +364,9 @@ class Writer:
 
             def alternate(entry: int) -> str:
                 places = ", ".join(f"i32 {2 * lane + entry}" for lane in range(module.lanes))
-                return module.let(f"shufflevector {wide} {both}, {wide} poison, {module.vector(torch.int32)} <{places}>")
+                return module.let(
+                    f"shufflevector {wide} {both}, {wide} poison, {module.vector(torch.int32)} <{places}>"
+                )
 
             return alternate
 
@@ -380,7 +388,9 @@ class Writer:
         if key not in self._lane_addresses:
             table = module.pointer("%tables", number)
             index = self.value(start)
-            lanes = [module.let(f"extractelement {module.vector(node.dtype)} {index}, i32 {k}") for k in range(module.lanes)]
+            lanes = [
+                module.let(f"extractelement {module.vector(node.dtype)} {index}, i32 {k}") for k in range(module.lanes)
+            ]
             step = f"getelementptr i{8 * dtype.itemsize}, ptr {table}, {SCALARS[node.dtype]}"
             self._lane_addresses[key] = [module.let(f"{step} {lane}") for lane in lanes]
         return self._lane_addresses[key]

@@ -87,7 +87,10 @@ def step_source(program: Program, rows: int, ending: int, lanes: int) -> Source:
     """The step within the loop of `lanes.ll`. A path ends when its row `ending` of the state is not 0."""
     module = Module(lanes)
     vector_bytes = lanes * torch.float32.itemsize
-    places = {"state": module.allocate(len(program.outputs), torch.float32), "row": module.allocate(rows, torch.float32)}
+    places = {
+        "state": module.allocate(len(program.outputs), torch.float32),
+        "row": module.allocate(rows, torch.float32),
+    }
 
     def read(node: Node) -> Value:
         return module.in_memory(places[node.operation] + int(node.detail[0]) * vector_bytes, node.dtype)

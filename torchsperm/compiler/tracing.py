@@ -46,7 +46,9 @@ def trace(step: Step, state: int, rows: int, tables: Sequence[Tensor]) -> Progra
 
 
 def trace_formula(
-    formula: Callable[[list[Tensor], list[Tensor]], Sequence[Tensor]], inputs: Sequence[Tensor], tables: Sequence[Tensor]
+    formula: Callable[[list[Tensor], list[Tensor]], Sequence[Tensor]],
+    inputs: Sequence[Tensor],
+    tables: Sequence[Tensor],
 ) -> Program:
     """The program of `formula(inputs, tables)`. An input without an axis is the same for all cells."""
     with _new_program(tables) as program:
