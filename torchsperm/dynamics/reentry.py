@@ -1,6 +1,5 @@
 """Re-entry at r_max within the step: a cell that has left draws a place and a frame each step, until it is accepted."""
 
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,12 +10,19 @@ from torchsperm.dynamics.equations import System
 from torchsperm.dynamics.jeffery import orientation_density
 from torchsperm.flows.stokes import StokesLinear
 from torchsperm.numerics.counter_random import KEY_BITS, Key, spare_fraction, unit_interval
-from torchsperm.numerics.vectors import Quaternion, Vector, direction_at
+from torchsperm.numerics.vectors import Quaternion, Vector, even_direction, even_frame
 
 
 def inward_flux(system: System, position: Vector, frame: Quaternion, time: Tensor, area: Vector) -> Tensor:
     """The flux of cells at unit density through the outward area element `area`; zero for those that leave."""
     return torch.relu(-system.velocity(position, frame.tangent(), time).dot(area))
+
+
+def outside_density(system: System, frame: Quaternion, jeffery_factor: Tensor | None) -> Tensor:
+    """How common these frames are beyond r_max, relative to isotropy. A factor G gives the density of its orbits."""
+    if jeffery_factor is None:
+        return torch.ones_like(frame.w)
+    return orientation_density(system.helix_axis(frame), jeffery_factor)
 
 
 class Attempt(NamedTuple):
@@ -43,14 +49,11 @@ class Reentry:
     def attempt(self, system: System, radius: Tensor, time: Tensor, key: Key, steps: Tensor, tries: Tensor) -> Attempt:
         words = [word for stream in (1, 2) for word in key.words(steps, tries.to(torch.int32) + (stream << KEY_BITS))]
         height, lot, balance, around = (unit_interval(word, time) for word in words)
-        first, second = (2 * math.pi * spare_fraction(high, low, time) for high, low in (words[:2], words[2:]))
-        # Two circles whose squared radii add up to 1, evenly divided, give a uniform rotation.
-        one, other = balance.sqrt(), (1 - balance).sqrt()
-        frame = Quaternion(one * first.cos(), one * first.sin(), other * second.cos(), other * second.sin())
-        outward = direction_at(2 * height - 1, 2 * math.pi * around)
-        flux, bound = inward_flux(system, outward * radius, frame, time, outward), self.bound
-        if self.jeffery_factor is not None:
-            flux = flux * orientation_density(system.helix_axis(frame), self.jeffery_factor)
+        frame = even_frame(balance, spare_fraction(words[0], words[1], time), spare_fraction(words[2], words[3], time))
+        outward = even_direction(height, around)
+        flux = inward_flux(system, outward * radius, frame, time, outward)
+        flux = flux * outside_density(system, frame, self.jeffery_factor)
+        bound = self.bound
         if isinstance(system.flow, StokesLinear):
             bound = system.resting_speed() + radius * system.flow.largest_strain()
         return Attempt(outward * radius, frame, flux / bound, lot * bound < flux)

@@ -25,6 +25,11 @@ def carried_back(strain: Matrix, position: Vector, fraction: Tensor | float) -> 
     return earlier
 
 
+def backward_map(strain: Matrix, fraction: Tensor | float) -> Matrix:
+    """`carried_back` as a matrix."""
+    return Matrix(*(carried_back(strain, axis, fraction) for axis in Matrix.identity(strain.x.x))).transposed()
+
+
 def _rounded(puffs: Timeline, position: Vector, time: Tensor) -> tuple[Tensor, Vector]:
     """Along a last axis over the puffs: ln of the peak, and the position in standard deviations."""
     row, fraction = puffs.at(time)

@@ -1,4 +1,10 @@
-"""Tabulate the puffs of a point source: each has the covariance Σ, with dΣ/dt = A·Σ + Σ·Aᵀ + 2·D·I."""
+"""Tabulate the puffs of a point source: each has the covariance Σ, with dΣ/dt = A·Σ + Σ·Aᵀ + 2·D·I.
+
+The solution is Σ = 2·D·∫F·Fᵀ ds over the puff's age, with F the flow's map from the time s to the present. All puffs of
+all rows need parts of the same integral. So it is cumulated once for each block of rows, both ways from the block's
+start and as the water lay then, which never subtracts large numbers. A puff takes the difference between its birth and
+its row, and carries that to the row. Times are counted in intervals, and the work is done in float64.
+"""
 
 import math
 from typing import NamedTuple
@@ -6,18 +12,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsperm.compiler.formulas import WIDEST_VECTOR, Formula
 from torchsperm.fields.point_source import age_quadrature
-from torchsperm.fields.puffs import MovingRegion, PuffField, carried_back
+from torchsperm.fields.puffs import PUFF_ENTRIES, STRAIN_ENTRIES, MovingRegion, PuffField, backward_map
 from torchsperm.model.scenario import Scenario
-from torchsperm.numerics.lookup import Timeline, mix
-from torchsperm.numerics.vectors import Matrix, Vector
+from torchsperm.numerics.lookup import Lookup, Timeline, mix
+from torchsperm.numerics.vectors import Matrix
 
-_PUFFS = 16  # one vector of the processor
+_PUFFS = 16
 _SHORTEST_BLOCK, _BLOCKS_IN_AN_AGE = 32, 10
-_ROWS_AT_ONCE = 2048  # their numbers stay in the cache
+_ROWS_AT_ONCE = 4096  # their numbers stay in the cache, and are worth a call
 _EARLIEST = 0.25  # of an interval; at its very start the plume is a point
 _SMALLEST_REGION = 1.5  # egg radii
-_LOWER = ((0, 0), (1, 0), (1, 1), (2, 0), (2, 1), (2, 2))
+_SYMMETRIC_ENTRIES = 6
 
 
 class History(NamedTuple):
@@ -56,90 +63,153 @@ def puffs_of(scenario: Scenario, history: History, faint: float, frozen: bool = 
     youngest = (oldest / 100).clamp(max=scenario.egg_radius**2 / (24 * scenario.diffusivity))
     ages, durations = age_quadrature(youngest, oldest, puff_count(scenario), history.stretching)
     log_mass = (max(scenario.source_strength, 1e-30) * durations * (2 * math.pi) ** -1.5).log()
-    parts = [
-        _tables(scenario, history._replace(gradients=eggs.double()), ages / history.length, log_mass, faint)
-        for eggs in history.gradients.split(max(1, _ROWS_AT_ONCE // (history.before + rows)))
-    ]
-    field, region, reach = (torch.cat(tables) for tables in zip(*parts, strict=True))
+
+    eggs = len(history.gradients)
+    field = torch.empty(eggs, rows, STRAIN_ENTRIES + 2 * PUFF_ENTRIES * puff_count(scenario), dtype=torch.float32)
+    region = torch.empty(eggs, rows, STRAIN_ENTRIES + 2 * PUFF_ENTRIES, dtype=torch.float32)
+    reach = torch.empty(eggs, rows, dtype=torch.float64)
+    numbers = [2 * scenario.diffusivity * history.length, math.log(faint), math.log(scenario.baseline)]
+    scales = _Scales(*ages.new_tensor([*numbers, (_SMALLEST_REGION * scenario.egg_radius) ** 2]))
+    at_once = max(1, _ROWS_AT_ONCE // rows)
+    for first in range(0, eggs, at_once):
+        some = slice(first, first + at_once)
+        strains = history.gradients[some].double().flatten(2) * history.length
+        puffs, enclosure, reach[some] = _ends_of_rows(strains, history.before, ages / history.length, log_mass, scales)
+        for table, ends in ((field[some], puffs), (region[some], enclosure)):
+            start, change = table[..., STRAIN_ENTRIES:].unflatten(-1, (2, -1)).unbind(-2)
+            table[..., :STRAIN_ENTRIES] = strains[:, history.before :]
+            ends[:, 1] -= ends[:, 0]
+            start.copy_(ends[:, 0].movedim(0, -1))
+            change.copy_(ends[:, 1].movedim(0, -1))
     clock = (0.0, rows) if frozen else (1 / history.length, 0.0)
     return Puffs(PuffField(Timeline.of(field, *clock)), MovingRegion(Timeline.of(region, *clock)), reach)
 
 
-def _tables(scenario: Scenario, history: History, ages: Tensor, log_mass: Tensor, faint: float) -> list[Tensor]:
-    strain = history.gradients * history.length
-    matrix = Matrix.of(strain.flatten(2)[..., None].unbind(2))
-    # The map that the field itself uses, so that the field is continuous in time.
-    back = carried_back(matrix, Vector(*torch.eye(3, dtype=strain.dtype)), 1.0).stack().mT
-    halfway = carried_back(matrix, Vector(*torch.eye(3, dtype=strain.dtype)), 0.5).stack().mT
-    ends = _spreads(back, halfway, history.before, ages) * (2 * scenario.diffusivity * history.length)
-    back = back[:, history.before :]
-
-    puffs, regions = [], []
-    for covariance, mass, carried in zip(ends, (log_mass[:-1], log_mass[1:]), (None, back), strict=True):
-        rounding = _rounding(covariance)
-        peak = mass + (rounding[0] * rounding[2] * rounding[5]).log()
-        puffs.append(torch.stack([peak, *rounding], dim=2).float())
-        # Older puffs contain younger ones. So this sum contains each puff's surface at the concentration `faint`.
-        extent = (2 * (peak - math.log(faint))).clamp(min=0).flip(-1).cummax(-1).values.flip(-1)
-        enclosing = (covariance * (extent - torch.nn.functional.pad(extent[..., 1:], (0, 1)))[:, :, None, None]).sum(-1)
-        egg = torch.eye(3, dtype=strain.dtype) if carried is None else carried @ carried.mT
-        around = _rounding((enclosing + _margin(scenario) ** 2 * egg)[..., None])
-        regions.append(torch.stack([torch.zeros_like(around[0]), *around], dim=2).float())
-    variance = ends[1].diagonal(dim1=2, dim2=3).sum(-1)
-    reach = (2 * (peak - math.log(scenario.baseline)) * variance).amax(-1).clamp(min=0).sqrt()
-    exposed = strain[:, history.before :].flatten(2).float()
-    tables = [torch.cat([exposed, start.flatten(2), (end - start).flatten(2)], 2) for start, end in (puffs, regions)]
-    return [*tables, reach]
+class _Scales(NamedTuple):
+    spreading: Tensor  # 2·D times an interval, µm²
+    log_faint: Tensor
+    log_baseline: Tensor
+    egg_variance: Tensor  # what the region has without any plume, µm²
 
 
-def _margin(scenario: Scenario) -> float:
-    return _SMALLEST_REGION * scenario.egg_radius
+class _Extent(NamedTuple):
+    """The size of a plume, from its puffs so far.
 
-
-def _spreads(back: Tensor, halfway: Tensor, before: int, ages: Tensor) -> Tensor:
-    """∫F·Fᵀ ds over each age, in intervals, with F the flow's map from s to the start of a row.
-
-    The result is [2, egg, row, 3, 3, puff], for the puffs at the row's start and at its end. The integral is
-    cumulated from the start of each block of rows, both ways, which never subtracts large numbers.
+    Older puffs contain younger ones. So `enclosing`, in which each puff counts for as many squared standard deviations
+    as it raises `level`, contains every puff's surface at the faint concentration.
     """
-    eggs, rows, history = len(back), len(ages) - 1, math.ceil(float(ages.max())) + 1
-    block = min(rows, max(_SHORTEST_BLOCK, history // _BLOCKS_IN_AN_AGE))
+
+    enclosing: tuple[Tensor, ...]
+    level: Tensor
+    squared_reach: Tensor
+
+
+def _ends_of_rows(strains: Tensor, before: int, ages: Tensor, log_mass: Tensor, scales: _Scales) -> list[Tensor]:
+    """The puffs and the region as [entry, start or end, egg, row], and the reach as [egg, row].
+
+    `strains` are [egg, interval, 9]. `ages` and `log_mass` are [edge of a row, puff].
+    """
+    eggs = len(strains)
+    rows = len(ages) - 1
+    past = math.ceil(float(ages.max())) + 1
+    block = min(rows, max(_SHORTEST_BLOCK, past // _BLOCKS_IN_AN_AGE))
     starts = before + torch.arange(0, rows, block)
-    index = (starts + torch.arange(-history, block)[:, None]).clamp(0, back.shape[1] - 1)
-    onward, steps = torch.linalg.inv(back)[:, index[:history]], back[:, index[history:]]
-    # The maps to the block's start, from the start of each interval around it: [egg, interval, block, 3, 3].
-    maps = back.new_empty(eggs, history + block, len(starts), 3, 3)
-    maps[:, history] = torch.eye(3, dtype=back.dtype)
-    for at in range(history - 1, -1, -1):
-        maps[:, at] = maps[:, at + 1] @ onward[:, at]
-    for at in range(history + 1, history + block):
-        maps[:, at] = maps[:, at - 1] @ steps[:, at - 1 - history]
-    middle = maps @ halfway[:, index]
-    pieces = middle @ middle.mT
-    past, future = pieces[:, :history].flip(1).cumsum(1).flip(1), pieces[:, history:].cumsum(1)
-    cumulated = torch.cat([-past, torch.zeros_like(past[:, :1]), future], dim=1).flatten(1, 2).flatten(2)
+    maps, integrals = _cumulated(strains, starts, past, block)
 
-    row = torch.arange(rows)
-    owner, place = row // block, history + row % block
-    to_row = torch.linalg.inv(maps[:, place, owner])
-    # Σ ↦ F·Σ·Fᵀ, as one 9×9 matrix.
-    carrying = (to_row[:, :, :, None, :, None] * to_row[:, :, None, :, None, :]).reshape(eggs, rows, 9, 9)
-    found = []
-    for end in (0, 1):
-        born = (place + end)[:, None] - ages[end : rows + end]
-        below = born.floor().long() * len(starts) + owner[:, None]
-        since = mix(cumulated[:, below], cumulated[:, below + len(starts)], born.frac()[..., None])
-        until = cumulated[:, (place + end) * len(starts) + owner]
-        found.append(carrying @ (until[:, :, None] - since).mT)
-    return torch.stack(found).unflatten(3, (3, 3))
+    grid = torch.meshgrid(torch.arange(2), torch.arange(eggs), torch.arange(rows), indexing="ij")
+    end, egg, row = (axis.flatten() for axis in grid)
+    series = egg * len(starts) + row // block
+    now = series * integrals.shape[1] + past + row % block + end
+    to_row = _inverse(Matrix.of(maps[:, row % block, series].unbind()))
+    until = integrals.flatten(0, 1)[now].T.contiguous().unbind()
+    table = Lookup(integrals.flatten(), _SYMMETRIC_ENTRIES, torch.zeros(()))
+
+    zero = ages.new_zeros(len(row))
+    extent = _Extent((zero,) * _SYMMETRIC_ENTRIES, zero, zero)
+    edge = row + end
+    by_age = []
+    for age, mass in zip(ages.T.flip(0), log_mass.T.flip(0), strict=True):
+        entries, extent = _puff(table, now - age[edge], until, to_row, mass[edge], extent, scales)
+        by_age.append(entries)
+    puffs = torch.stack([entries[entry] for entry in range(PUFF_ENTRIES) for entries in reversed(by_age)])
+    strain = Matrix.of(strains[egg, before + row].unbind(1))
+    region = torch.stack(_region(extent.enclosing, strain, end, scales))
+    shape = (2, eggs, rows)
+    return [puffs.unflatten(1, shape), region.unflatten(1, shape), extent.squared_reach.reshape(shape)[1].sqrt()]
 
 
-def _rounding(covariance: Tensor) -> list[Tensor]:
-    """The lower triangle of the inverse Cholesky factor of [egg, row, 3, 3, puff]. Torch's own is 20 times slower."""
-    xx, yx, yy, zx, zy, zz = (covariance[:, :, i, j] for i, j in _LOWER)
-    y_on_x, z_on_x = yx / xx, zx / xx
-    # A sheet can get thinner than float64 resolves. It then holds nothing that can be sensed.
-    y_rest, shared = torch.maximum(yy - y_on_x * yx, 1e-14 * yy), zy - y_on_x * zx
-    z_on_y = shared / y_rest
-    second, third = y_rest.rsqrt(), torch.maximum(zz - z_on_x * zx - z_on_y * shared, 1e-14 * zz).rsqrt()
-    return [xx.rsqrt(), -y_on_x * second, second, (z_on_y * y_on_x - z_on_x) * third, -z_on_y * third, third]
+def _cumulated(strains: Tensor, starts: Tensor, past: int, block: int) -> tuple[Tensor, Tensor]:
+    """For a series from each start of each egg, the maps back to that start and the integral of F·Fᵀ since then.
+
+    The maps are [9, row of the block, series]. The integrals are [series, time, 6], from `past` intervals earlier.
+    """
+    eggs, intervals, _ = strains.shape
+    count = eggs * len(starts)
+    series = torch.arange(count + -count % WIDEST_VECTOR) % count
+    own = (starts[series % len(starts)] + torch.arange(-past, block)[:, None]).clamp(0, intervals - 1)
+    interval = own + series // len(starts) * intervals
+    table = Lookup(strains.flatten(), STRAIN_ENTRIES, torch.zeros(()))
+    zero = strains.new_zeros(len(series))
+    first = [*Matrix.identity(zero).entries(), *[zero] * _SYMMETRIC_ENTRIES]
+    earlier = _one_earlier.iterated(first, [interval[:past].flip(0)], table)
+    later = _one_later.iterated(first, [interval[past:]], table)
+    integrals = torch.cat([earlier[9:].flip(1), later[9:, 1:]], dim=1)
+    return later[:9], integrals.permute(2, 1, 0).contiguous()
+
+
+@Formula
+def _one_later(state: tuple[Tensor, ...], interval: tuple[Tensor, ...], strains: Lookup) -> tuple[Tensor, ...]:
+    """The map and the integral after one more interval, by the midpoint rule.
+
+    The maps are those that the field itself uses, so that it is continuous in time.
+    """
+    strain = Matrix.of(strains.row(interval[0]).unbind(-1))
+    to_start = Matrix.of(state[:9])
+    integral = Matrix.of_lower(state[9:]).plus(to_start.product(backward_map(strain, 0.5)).gram())
+    return *to_start.product(backward_map(strain, 1.0)).entries(), *integral.lower()
+
+
+@Formula
+def _one_earlier(state: tuple[Tensor, ...], interval: tuple[Tensor, ...], strains: Lookup) -> tuple[Tensor, ...]:
+    """The step of `_one_later`, undone."""
+    strain = Matrix.of(strains.row(interval[0]).unbind(-1))
+    to_start = Matrix.of(state[:9]).product(backward_map(strain, 1.0).inverse())
+    integral = Matrix.of_lower(state[9:]).plus(to_start.product(backward_map(strain, 0.5)).gram(), -1.0)
+    return *to_start.entries(), *integral.lower()
+
+
+_inverse = Formula(Matrix.inverse)
+
+
+@Formula
+def _puff(
+    integrals: Lookup,
+    birth: Tensor,
+    until: tuple[Tensor, ...],
+    to_row: Matrix,
+    log_mass: Tensor,
+    older: _Extent,
+    scales: _Scales,
+) -> tuple[tuple[Tensor, ...], _Extent]:
+    """A puff's entries in the field's table, and the extent with it. `birth` is a fractional row of the integrals."""
+    below = birth.floor().to(torch.int32)
+    since = mix(integrals.row(below), integrals.row(below + 1), (birth - birth.floor())[..., None]).unbind(-1)
+    spread = Matrix.of_lower([scales.spreading * (late - early) for late, early in zip(until, since, strict=True)])
+    covariance = to_row.product(spread).product(to_row.transposed())
+    whitening = covariance.whitening()
+    peak = log_mass + (whitening.x.x * whitening.y.y * whitening.z.z).log()
+
+    level = torch.maximum(older.level, 2 * (peak - scales.log_faint))
+    enclosing = Matrix.of_lower(older.enclosing).plus(covariance, level - older.level)
+    variance = covariance.x.x + covariance.y.y + covariance.z.z
+    squared_reach = torch.maximum(older.squared_reach, 2 * (peak - scales.log_baseline) * variance)
+    entries = tuple(entry.float() for entry in (peak, *whitening.lower()))
+    return entries, _Extent(enclosing.lower(), level, squared_reach)
+
+
+@Formula
+def _region(enclosing: tuple[Tensor, ...], strain: Matrix, end: Tensor, scales: _Scales) -> tuple[Tensor, ...]:
+    """The entries of the region around the plume and the egg. At a row's `end`, the egg too is carried back."""
+    egg = backward_map(strain, end.double()).gram()
+    whitening = Matrix.of_lower(enclosing).plus(egg, scales.egg_variance).whitening()
+    return tuple(entry.float() for entry in (torch.zeros_like(end), *whitening.lower()))

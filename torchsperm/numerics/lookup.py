@@ -21,6 +21,10 @@ class Lookup:
     def __getitem__(self, index: Tensor) -> Tensor:
         return self.values[self.slot.to(torch.int32) * self.size + index]
 
+    def row(self, number: Tensor) -> Tensor:
+        """The whole row [..., entry] that lies `number` rows after a cell's first."""
+        return self.values.view(-1, self.size)[self.slot.to(torch.int32) + number]
+
     def neighbours(self, index: Tensor, shift: int = 0) -> tuple[Tensor, ...]:
         """The value at `index` + `shift` and the one after it, which compile to a single load."""
         first = self.slot.to(torch.int32) * self.size + index
@@ -51,7 +55,7 @@ class Timeline:
     def at(self, time: Tensor) -> tuple[Tensor, Tensor]:
         """The row [..., entry] that holds at `time`, and the fraction of it that has passed."""
         row, fraction = locate(self.start + time * self.rows_per_second, self.rows + 1)
-        return self.table.values.view(-1, self.table.size)[self.table.slot.to(torch.int32) + row], fraction
+        return self.table.row(row), fraction
 
 
 def locate(coordinate: Tensor, nodes: Tensor | int) -> tuple[Tensor, Tensor]:

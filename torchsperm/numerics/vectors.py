@@ -9,6 +9,9 @@ import torch
 from torch import Tensor
 
 from torchsperm.errors import InputError
+from torchsperm.numerics.hints import vanishing
+
+_THINNEST = 1e-14  # of a variance; float64 resolves no thinner sheet
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,9 @@ class Vector:
             self.x * other.y - self.y * other.x,
         )
 
+    def to(self, dtype: torch.dtype) -> "Vector":
+        return Vector(self.x.to(dtype), self.y.to(dtype), self.z.to(dtype))
+
     def select(self, index: Tensor) -> "Vector":
         return Vector(self.x[index], self.y[index], self.z[index])
 
@@ -62,8 +68,70 @@ class Matrix(NamedTuple):
         """From nine entries, row by row."""
         return Matrix(*(Vector(*entries[first : first + 3]) for first in (0, 3, 6)))
 
+    @staticmethod
+    def of_lower(entries: Sequence[Tensor]) -> "Matrix":
+        """The symmetric matrix with the six entries that `lower` gives."""
+        xx, yx, yy, zx, zy, zz = entries
+        return Matrix.of([xx, yx, zx, yx, yy, zy, zx, zy, zz])
+
+    @staticmethod
+    def identity(like: Tensor) -> "Matrix":
+        one = torch.ones_like(like)
+        zero = vanishing(like)
+        return Matrix.of_lower([one, zero, one, zero, zero, one])
+
+    def entries(self) -> tuple[Tensor, ...]:
+        """All nine, row by row."""
+        return tuple(entry for row in self for entry in (row.x, row.y, row.z))
+
+    def lower(self) -> tuple[Tensor, ...]:
+        """The six entries on and below the diagonal, row by row."""
+        x, y, z = self
+        return x.x, y.x, y.y, z.x, z.y, z.z
+
+    def transposed(self) -> "Matrix":
+        entries = self.entries()
+        return Matrix(*(Vector(*entries[column::3]) for column in range(3)))
+
+    def plus(self, other: "Matrix", factor: Tensor | float = 1.0) -> "Matrix":
+        """This matrix plus `factor` times the other."""
+        return Matrix(*(mine + theirs * factor for mine, theirs in zip(self, other, strict=True)))
+
     def times(self, vector: Vector) -> Vector:
         return Vector(*(row.dot(vector) for row in self))
+
+    def product(self, other: "Matrix") -> "Matrix":
+        columns = other.transposed()
+        return Matrix(*(columns.times(row) for row in self))
+
+    def gram(self) -> "Matrix":
+        """The product with its own transpose, M·Mᵀ."""
+        return self.product(self.transposed())
+
+    def determinant(self) -> Tensor:
+        return self.x.dot(self.y.cross(self.z))
+
+    def inverse(self) -> "Matrix":
+        x, y, z = self
+        scale = 1 / self.determinant()
+        return Matrix(y.cross(z) * scale, z.cross(x) * scale, x.cross(y) * scale).transposed()
+
+    def whitening(self) -> "Matrix":
+        """For a covariance, the lower triangular matrix that makes its cloud round: its Cholesky factor's inverse."""
+        xx, yx, yy, zx, zy, zz = self.lower()
+        y_on_x = yx / xx
+        z_on_x = zx / xx
+        y_rest = torch.maximum(yy - y_on_x * yx, _THINNEST * yy)
+        shared = zy - y_on_x * zx
+        z_on_y = shared / y_rest
+        z_rest = torch.maximum(zz - z_on_x * zx - z_on_y * shared, _THINNEST * zz)
+        one = torch.ones_like(xx)
+        zero = vanishing(xx)
+        return Matrix(
+            Vector(one, zero, zero) * xx.rsqrt(),
+            Vector(-y_on_x, one, zero) * y_rest.rsqrt(),
+            Vector(z_on_y * y_on_x - z_on_x, -z_on_y, one) * z_rest.rsqrt(),
+        )
 
     def symmetric(self) -> "Matrix":
         """The symmetric part."""
@@ -129,6 +197,20 @@ def direction_at(y: Tensor, angle: Tensor) -> Vector:
     return Vector(ring * angle.cos(), y, ring * angle.sin())
 
 
+def even_direction(height: Tensor, around: Tensor) -> Vector:
+    """Unit vectors that are uniform on the sphere, from two uniform numbers."""
+    return direction_at(2 * height - 1, 2 * math.pi * around)
+
+
+def even_frame(balance: Tensor, first: Tensor, second: Tensor) -> Quaternion:
+    """Uniformly distributed rotations from three uniform numbers: two circles whose squared radii add up to 1."""
+    one = balance.sqrt()
+    other = (1 - balance).sqrt()
+    first = 2 * math.pi * first
+    second = 2 * math.pi * second
+    return Quaternion(one * first.cos(), one * first.sin(), other * second.cos(), other * second.sin())
+
+
 def uniform(count: int, generator: torch.Generator) -> Tensor:
     """Numbers in [0, 1). The type is fixed, so that torch's default type cannot change a run."""
     return torch.rand(count, generator=generator, dtype=torch.float32)
@@ -136,7 +218,7 @@ def uniform(count: int, generator: torch.Generator) -> Tensor:
 
 def random_directions(count: int, generator: torch.Generator) -> Vector:
     """Unit vectors, uniform on the sphere."""
-    return on_sphere(2 * uniform(count, generator) - 1, generator)
+    return even_direction(uniform(count, generator), uniform(count, generator))
 
 
 def random_frames(count: int, generator: torch.Generator) -> Quaternion:

@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchsperm.compiler.formulas import Formula
 from torchsperm.dynamics.batch import Launch
 from torchsperm.dynamics.equations import System
 from torchsperm.dynamics.events import Course
-from torchsperm.dynamics.jeffery import effective_jeffery_factor, orientation_density
+from torchsperm.dynamics.jeffery import effective_jeffery_factor
 from torchsperm.dynamics.noise import Noise
-from torchsperm.dynamics.reentry import inward_flux
+from torchsperm.dynamics.reentry import inward_flux, outside_density
 from torchsperm.dynamics.setup import system_of
 from torchsperm.errors import InputError
 from torchsperm.fields.base import Field
@@ -29,6 +30,7 @@ from torchsperm.numerics.region import Region
 from torchsperm.numerics.vectors import Quaternion, Vector, as_points, random_directions, random_frames, uniform
 
 _SINGLE = torch.zeros((), dtype=torch.float32, device="cpu")
+_adapted = Formula(System.adapted)
 
 
 class Starts(NamedTuple):
@@ -89,10 +91,6 @@ class Arena:
         """An egg for each of `count` cells, in turn."""
         return torch.arange(count) % self.eggs if self.eggs > 1 else None
 
-    def at(self, egg: Tensor | None) -> "Arena":
-        """For cells at these eggs."""
-        return dataclasses.replace(self, system=for_eggs(self.system, egg))
-
     def course(self, duration: Tensor | float, **changes: Any) -> Course:
         """A course from time 0 that ends at the egg, at r_max, or in the step that completes `duration`."""
         scenario = self.scenario
@@ -107,7 +105,7 @@ class Arena:
     def launch(self, starts: Starts, duration: Tensor | float, **changes: Any) -> Launch:
         """Adapted cells at `starts`, on their course."""
         course = for_eggs(self.course(duration, start_time=starts.time, **changes), starts.egg)
-        return Launch(course, course.system.adapted(starts.position, starts.frame, starts.time))
+        return Launch(course, _adapted(course.system, starts.position, starts.frame, starts.time))
 
     def uniform_starts(self, count: int, generator: torch.Generator) -> Starts:
         """Cells spread evenly through the water at time 0, pointing anywhere."""
@@ -150,5 +148,4 @@ class Arena:
 
     def entry_density(self, frame: Quaternion) -> Tensor:
         """How common these frames are among the cells outside r_max, relative to isotropy."""
-        shape = self.entry_shape
-        return torch.ones_like(frame.w) if shape is None else orientation_density(self.system.helix_axis(frame), shape)
+        return outside_density(self.system, frame, self.entry_shape)

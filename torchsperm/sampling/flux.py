@@ -14,13 +14,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsperm.compiler.formulas import Formula
 from torchsperm.dynamics.batch import Arrival, Launch
 from torchsperm.dynamics.equations import Cells
 from torchsperm.fields.puffs import MovingRegion
 from torchsperm.model.scenario import Scenario
 from torchsperm.numerics.packing import for_eggs
 from torchsperm.numerics.region import Region
-from torchsperm.numerics.vectors import uniform
+from torchsperm.numerics.vectors import even_frame, uniform
 from torchsperm.sampling.arena import Arena, Starts
 from torchsperm.sampling.eggs import egg_count, has_own_eggs, with_eggs
 from torchsperm.sampling.estimator import Chunk, ProbabilityByTime, Tally, steps_taken
@@ -28,7 +29,7 @@ from torchsperm.sampling.flux_sums import Paths, summed
 from torchsperm.sampling.legs import UNGUIDED, Guidance
 from torchsperm.sampling.moving_sources import MovingSources
 from torchsperm.sampling.pasts import traced_back
-from torchsperm.sampling.sources import Sources, StillSources
+from torchsperm.sampling.sources import Chance, Design, Sources, StillSources, Water
 
 # Russian roulette: a cell that strays to a level q above this one is followed with probability (_STRAY_LEVEL/q)² ...
 _STRAY_LEVEL = 2.0
@@ -41,7 +42,17 @@ _PASTS = 8  # their pasts are as random, so each is traced back this many times
 _PILOT_DRAWS = 4096
 _MOST_DRAWS_PER_LAUNCH = 32
 _DRAWS_AT_ONCE = 2**16
+_NUMBERS_A_DRAW = 6
 _SOURCES = ("started_inside", "reentered_inside", "crossed_surface")
+
+
+@Formula
+def _candidates(
+    sources: Sources, source: str, water: Water, design: Design, numbers: tuple[Tensor, ...]
+) -> tuple[Starts, Tensor]:
+    """Starts from one source, and the rates at which they are launched."""
+    starts: Starts = getattr(sources, source)(water, design, Chance(even_frame(*numbers[:3]), *numbers[3:]))
+    return starts, sources.launch_rate(design, starts)
 
 
 @dataclass(frozen=True)
@@ -69,7 +80,7 @@ class Flux:
         )
         pilot = plain._at_new_eggs(_PILOT_DRAWS, generator)
         drawn = [pilot._from(source, _PILOT_DRAWS, generator) for source in _SOURCES]
-        weights = [(each.weight * plain.sources.launch_rate(plain.design, each)).double().numpy() for each in drawn]
+        weights = [(starts.weight * rate).double().numpy() for starts, rate in drawn]
         total = sum(weight.mean() for weight in weights)
         draws = tuple(float(min(w.max(), _MOST_DRAWS_PER_LAUNCH * w.mean()) / total) for w in weights)
         return dataclasses.replace(plain, exposed=float(total) / arena.scenario.water_volume, draws=draws)
@@ -80,10 +91,13 @@ class Flux:
         arena, region = self.arena.with_new_eggs(egg_count(self.design, cells), generator)
         return dataclasses.replace(self, arena=arena, sources=MovingSources(region) if region else self.sources)
 
-    def _from(self, source: str, count: int, generator: torch.Generator) -> Starts:
+    def _from(self, source: str, count: int, generator: torch.Generator) -> tuple[Starts, Tensor]:
+        """That many draws, and the rates at which they are launched."""
         egg = self.arena.shared_out(count)
-        starts: Starts = getattr(for_eggs(self.sources, egg), source)(self.arena.at(egg), count, generator)
-        return starts._replace(egg=egg)
+        sources, water = for_eggs((self.sources, Water.of(self.arena)), egg)
+        numbers = uniform(_NUMBERS_A_DRAW * count, generator).reshape(-1, count).unbind()
+        starts, rate = _candidates(sources, source, water, Design.of(self.design), numbers)
+        return starts._replace(egg=egg), rate
 
     def draw(self, cells: int, generator: torch.Generator) -> list[tuple[Starts, int]]:
         """For each source, starts whose weights sum over hits to `cells`·P, and the number drawn before thinning."""
@@ -94,9 +108,8 @@ class Flux:
             scale, parts = cells / (count * self.arena.scenario.water_volume), []
             piece = _DRAWS_AT_ONCE - _DRAWS_AT_ONCE % self.arena.eggs
             for first in range(0, count, piece):
-                starts = self._from(source, min(piece, count - first), generator)
-                typical = self.exposed / self.sources.launch_rate(self.design, starts)
-                parts.append(starts._replace(weight=starts.weight * scale).thinned(typical, generator))
+                starts, rate = self._from(source, min(piece, count - first), generator)
+                parts.append(starts._replace(weight=starts.weight * scale).thinned(self.exposed / rate, generator))
             drawn.append((Starts.joined(parts), count))
         return drawn
 

@@ -11,73 +11,72 @@ import torch
 from torch import Tensor
 
 from torchsperm.fields.puffs import MovingRegion
-from torchsperm.model.scenario import Scenario
-from torchsperm.numerics.vectors import Vector, random_directions, random_frames, uniform
-from torchsperm.sampling.arena import Arena, Starts
-from torchsperm.sampling.sources import LIKELY_RANGE, in_water
+from torchsperm.numerics.vectors import Matrix, Vector, even_direction
+from torchsperm.sampling.arena import Starts
+from torchsperm.sampling.sources import LIKELY_RANGE, Chance, Design, Water
 
 _AGAINST_THE_FLOW = 10.0  # in v_h/α: the flow usually outruns a cell that is further out
 _LOWEST_LAUNCH_RATE = 0.03
 _INSTANT = 1e-6  # of a step, for the surface's velocity
-_IDENTITY = torch.eye(3, dtype=torch.float64, device="cpu")
 
 
-def _likely_range(scenario: Scenario, time: Tensor) -> Tensor:
+def _likely_range(design: Design, time: Tensor) -> Tensor:
     """Few cells get to the egg from further away, µm."""
-    outrun = _AGAINST_THE_FLOW / scenario.shear_rate if scenario.shear_rate else math.inf
-    return scenario.net_speed * (LIKELY_RANGE * (scenario.exposure_time - time)).clamp(max=outrun) + scenario.egg_radius
+    swimming = torch.minimum(LIKELY_RANGE * (design.exposure_time - time), _AGAINST_THE_FLOW / design.shear_rate)
+    return design.net_speed * torch.relu(swimming) + design.egg_radius
 
 
-def _directions(precision: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-    """The directions [draw, 3] of normal vectors with these inverse covariances, and the solid angle of each."""
-    upper = torch.linalg.cholesky(precision).mT
-    even = random_directions(len(precision), generator).stack().double()
-    drawn = torch.linalg.solve_triangular(upper, even[..., None], upper=True)[..., 0]
-    length = drawn.norm(dim=1)
-    return drawn / length[:, None], 4 * math.pi / (upper.diagonal(dim1=1, dim2=2).prod(1) * length**3)
+def _directions(linear_map: Matrix, scale: Tensor, chance: Chance) -> tuple[Vector, Tensor]:
+    """Unit vectors that avoid the directions which `scale` times the map lengthens, and the solid angle of each."""
+    precision = Matrix.identity(linear_map.x.x).plus(linear_map.transposed().gram(), scale.double() ** 2)
+    whitening = precision.whitening()
+    drawn = whitening.transposed().times(even_direction(chance.height, chance.around).to(torch.float64))
+    shrinking = drawn.dot(drawn).rsqrt()
+    return drawn * shrinking, 4 * math.pi * whitening.determinant() * shrinking**3
 
 
 @dataclass(frozen=True)
 class MovingSources:
     region: MovingRegion
 
-    def _to_ball(self, time: Tensor) -> Tensor:
-        """The region's maps as [draw, 3, 3], in float64."""
-        return self.region.to_ball(Vector(*_IDENTITY[..., None]), time.double()).stack().permute(1, 2, 0)
+    def _to_ball(self, time: Tensor) -> Matrix:
+        """The region's map, in float64."""
+        exact = time.double()
+        return Matrix(*(self.region.to_ball(axis, exact) for axis in Matrix.identity(exact))).transposed()
 
-    def _surface(self, scenario: Scenario, time: Tensor, generator: torch.Generator) -> tuple[Vector, Vector, Tensor]:
+    def _surface(self, design: Design, time: Tensor, chance: Chance) -> tuple[Vector, Vector, Tensor]:
         """Points on the surface, their images on the unit ball, and three times the volume of each one's cone."""
-        from_ball = torch.linalg.inv(self._to_ball(time))
-        scaled = from_ball / _likely_range(scenario, time)[:, None, None]
-        direction, solid_angle = _directions(_IDENTITY + scaled.mT @ scaled, generator)
-        position = Vector.unstack((from_ball @ direction[..., None])[..., 0])
-        return position, Vector.unstack(direction), solid_angle * torch.linalg.det(from_ball).abs()
+        from_ball = self._to_ball(time).inverse()
+        direction, solid_angle = _directions(from_ball, 1 / _likely_range(design, time), chance)
+        return from_ball.times(direction), direction, solid_angle * from_ball.determinant().abs()
 
-    def started_inside(self, arena: Arena, count: int, generator: torch.Generator) -> Starts:
-        time = torch.zeros(count, dtype=torch.float32)
-        surface, _, volume = self._surface(arena.scenario, time, generator)
-        position = Vector.unstack(surface.stack().float()) * uniform(count, generator) ** (1 / 3)
-        return Starts(position, random_frames(count, generator), time, (volume / 3).float() * in_water(arena, position))
+    def started_inside(self, water: Water, design: Design, chance: Chance) -> Starts:
+        time = torch.zeros_like(chance.depth)
+        surface, _, volume = self._surface(design, time, chance)
+        position = surface.to(torch.float32) * chance.depth ** (1 / 3)
+        return Starts(position, chance.frame, time, (volume / 3).float() * water.holds(position))
 
-    def reentered_inside(self, arena: Arena, count: int, generator: torch.Generator) -> Starts:
-        radius, exposure = arena.scenario.r_max, arena.scenario.exposure_time
-        time = exposure * uniform(count, generator)
-        to_ball = self._to_ball(time) * radius
-        outward, solid_angle = _directions(_IDENTITY + to_ball.mT @ to_ball, generator)
-        inside = (to_ball @ outward[..., None]).square().sum((1, 2)) < 1
-        starts = arena.entries(Vector.unstack(outward.float()), time, generator)
-        return starts._replace(weight=starts.weight * (inside * solid_angle * (radius**2 * exposure)).float())
+    def reentered_inside(self, water: Water, design: Design, chance: Chance) -> Starts:
+        time = water.exposure_time * chance.depth
+        to_ball = self._to_ball(time)
+        exact, solid_angle = _directions(to_ball, water.r_max, chance)
+        image = to_ball.times(exact) * water.r_max
+        outward = exact.to(torch.float32)
+        flux = water.entering(outward, chance.frame, time) * (image.dot(image) < 1)
+        weight = solid_angle.float() * water.r_max**2 * water.exposure_time * flux
+        return Starts(outward * water.r_max, chance.frame, time, weight)
 
-    def crossed_surface(self, arena: Arena, count: int, generator: torch.Generator) -> Starts:
-        exposure, instant = arena.scenario.exposure_time, _INSTANT * arena.dt
-        time, frame = exposure * uniform(count, generator), random_frames(count, generator)
-        exact, direction, volume = self._surface(arena.scenario, time, generator)
-        position = Vector.unstack(exact.stack().float())
-        velocity = Vector.unstack(arena.system.velocity(position, frame.tangent(), time).stack().double())
+    def crossed_surface(self, water: Water, design: Design, chance: Chance) -> Starts:
+        time = water.exposure_time * chance.depth
+        exact, direction, volume = self._surface(design, time, chance)
+        position = exact.to(torch.float32)
+        velocity = water.system.velocity(position, chance.frame.tangent(), time).to(torch.float64)
+        instant = _INSTANT * water.dt.double()
         later = self.region.to_ball(exact + velocity * instant, time.double() + instant)
         flux = torch.relu(-(later - direction).dot(direction) / instant) * volume
-        return Starts(position, frame, time, torch.where(in_water(arena, position), exposure * flux.float(), 0.0))
+        weight = torch.where(water.holds(position), water.exposure_time * flux.float(), 0.0)
+        return Starts(position, chance.frame, time, weight)
 
-    def launch_rate(self, design: Scenario, starts: Starts) -> Tensor:
+    def launch_rate(self, design: Design, starts: Starts) -> Tensor:
         far = starts.position.dot(starts.position) / _likely_range(design, starts.time) ** 2
-        return _LOWEST_LAUNCH_RATE + (1 - _LOWEST_LAUNCH_RATE) * (1 + far) ** -1.5
+        return _LOWEST_LAUNCH_RATE + (1 - _LOWEST_LAUNCH_RATE) * (1 + far).rsqrt() ** 3

@@ -1,18 +1,21 @@
-"""The three ways into a region that stands still, for the flux estimator."""
+"""The three ways into a region that stands still, for the flux estimator.
+
+A source is a plain function of uniform random numbers, so that it can be compiled.
+"""
 
 import math
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from torchsperm.dynamics.equations import helix_axis
-from torchsperm.dynamics.reentry import inward_flux
+from torchsperm.dynamics.equations import System, helix_axis
+from torchsperm.dynamics.reentry import inward_flux, outside_density
 from torchsperm.fields.puffs import MovingRegion
 from torchsperm.model.scenario import Scenario
 from torchsperm.numerics.region import Region
-from torchsperm.numerics.vectors import Vector, on_sphere, random_directions, random_frames, uniform
+from torchsperm.numerics.vectors import Quaternion, Vector, direction_at, even_direction
 from torchsperm.sampling.arena import Arena, Starts
 
 # Few cells get to the egg from further along the filament than this share of what they can still swim ...
@@ -23,64 +26,114 @@ _GRAZING, _GRAZING_WIDTH = -0.2, 0.12  # cosines between the helix axis and the 
 _LOWEST_FACTOR = 0.2
 
 
+class Water(NamedTuple):
+    """What the sources need of an arena."""
+
+    system: System
+    entry_shape: Tensor | None
+    egg_radius: Tensor
+    r_max: Tensor
+    exposure_time: Tensor
+    dt: Tensor
+
+    @staticmethod
+    def of(arena: Arena) -> "Water":
+        scenario = arena.scenario
+        numbers = [scenario.egg_radius, scenario.r_max, scenario.exposure_time, arena.dt]
+        return Water(arena.system, arena.entry_shape, *torch.tensor(numbers, dtype=torch.float32))
+
+    def holds(self, position: Vector) -> Tensor:
+        squared = position.dot(position)
+        return (squared > self.egg_radius**2) & (squared < self.r_max**2)
+
+    def entering(self, outward: Vector, frame: Quaternion, time: Tensor) -> Tensor:
+        """The flux in µm/s of such cells into the water, at r_max along the unit vectors `outward`."""
+        flux = inward_flux(self.system, outward * self.r_max, frame, time, outward)
+        return flux * outside_density(self.system, frame, self.entry_shape)
+
+
+class Design(NamedTuple):
+    """The values of the scenario that the rates of launching are chosen for."""
+
+    steers: bool
+    shear_rate: Tensor
+    egg_radius: Tensor
+    exposure_time: Tensor
+    net_speed: Tensor
+    curvature: Tensor
+    torsion: Tensor
+
+    @staticmethod
+    def of(scenario: Scenario) -> "Design":
+        numbers = [getattr(scenario, name) for name in Design._fields[1:]]
+        return Design(scenario.steers, *torch.tensor(numbers, dtype=torch.float32))
+
+
+class Chance(NamedTuple):
+    """For each start a uniformly distributed frame, and three uniform numbers for its place and time."""
+
+    frame: Quaternion
+    height: Tensor
+    around: Tensor
+    depth: Tensor  # in the region, or in time
+
+
 class Sources(Protocol):
-    """Each source draws starts whose mean weight is the volume of water, in µm³, that reaches the region that way."""
+    """Each source gives starts whose mean weight is the volume of water, in µm³, that reaches the region that way."""
 
     @property
     def region(self) -> Region | MovingRegion: ...
 
-    def started_inside(self, arena: Arena, count: int, generator: torch.Generator) -> Starts: ...
+    def started_inside(self, water: Water, design: Design, chance: Chance) -> Starts: ...
 
-    def reentered_inside(self, arena: Arena, count: int, generator: torch.Generator) -> Starts: ...
+    def reentered_inside(self, water: Water, design: Design, chance: Chance) -> Starts: ...
 
-    def crossed_surface(self, arena: Arena, count: int, generator: torch.Generator) -> Starts: ...
+    def crossed_surface(self, water: Water, design: Design, chance: Chance) -> Starts: ...
 
-    def launch_rate(self, design: Scenario, starts: Starts) -> Tensor:
+    def launch_rate(self, design: Design, starts: Starts) -> Tensor:
         """The relative rate at which such starts are launched. It affects only the variance."""
 
 
-def in_water(arena: Arena, position: Vector) -> Tensor:
-    squared = position.dot(position)
-    return (squared > arena.scenario.egg_radius**2) & (squared < arena.scenario.r_max**2)
-
-
-def _about_x(x: Tensor, generator: torch.Generator) -> Vector:
-    """Unit vectors with the given x, at random angles about that axis."""
-    about_y = on_sphere(x, generator)
-    return Vector(about_y.y.float(), about_y.x.float(), about_y.z.float())
+def _about_x(x: Tensor, around: Tensor) -> Vector:
+    """Unit vectors with the given x, at this fraction of a turn about that axis."""
+    about_y = direction_at(x, 2 * math.pi * around)
+    return Vector(about_y.y, about_y.x, about_y.z).to(torch.float32)
 
 
 @dataclass(frozen=True)
 class StillSources:
     region: Region
 
-    def started_inside(self, arena: Arena, count: int, generator: torch.Generator) -> Starts:
+    def started_inside(self, water: Water, design: Design, chance: Chance) -> Starts:
         region = self.region
-        position = region.from_ball(random_directions(count, generator) * uniform(count, generator) ** (1 / 3))
-        weight = 4 / 3 * math.pi * region.length * region.width * region.height * in_water(arena, position)
-        return Starts(position, random_frames(count, generator), torch.zeros_like(weight), weight)
+        position = region.from_ball(even_direction(chance.height, chance.around) * chance.depth ** (1 / 3))
+        weight = 4 / 3 * math.pi * region.length * region.width * region.height * water.holds(position)
+        return Starts(position, chance.frame, torch.zeros_like(weight), weight)
 
-    def reentered_inside(self, arena: Arena, count: int, generator: torch.Generator) -> Starts:
-        region, radius, exposure = self.region, arena.scenario.r_max, arena.scenario.exposure_time
+    def reentered_inside(self, water: Water, design: Design, chance: Chance) -> Starts:
+        region = self.region
         # The region meets r_max within two caps about the x axis, each of this depth in units of r_max.
-        breadth = math.hypot(float(region.width + region.tilt.abs() * radius), float(region.height)) / radius
-        depth = 1 - math.sqrt(max(0.0, 1 - breadth**2))
-        signed = 2 * uniform(count, generator).double() - 1
-        outward = _about_x(signed.sign() * (1 - depth * signed.abs()), generator)
-        starts = arena.entries(outward, exposure * uniform(count, generator), generator)
-        inside = region.level(starts.position) < 1
-        return starts._replace(weight=starts.weight * inside * (4 * math.pi * radius**2 * depth * exposure))
+        breadth = torch.hypot(region.width + region.tilt.abs() * water.r_max, region.height) / water.r_max
+        depth = 1 - torch.relu(1 - breadth.double() ** 2).sqrt()
+        signed = 2 * chance.height.double() - 1
+        outward = _about_x((1 - depth * signed.abs()).copysign(signed), chance.around)
+        position = outward * water.r_max
+        time = water.exposure_time * chance.depth
+        area = 4 * math.pi * water.r_max**2 * depth.float()
+        flux = water.entering(outward, chance.frame, time) * (region.level(position) < 1)
+        return Starts(position, chance.frame, time, area * water.exposure_time * flux)
 
-    def crossed_surface(self, arena: Arena, count: int, generator: torch.Generator) -> Starts:
+    def crossed_surface(self, water: Water, design: Design, chance: Chance) -> Starts:
         # A long region lies mostly beyond r_max. Equal slices of the unit ball have equal areas.
-        exposure, within = arena.scenario.exposure_time, min(1.0, arena.scenario.r_max / float(self.region.length))
-        direction = _about_x(within * (2 * uniform(count, generator) - 1), generator)
-        position, frame = self.region.from_ball(direction), random_frames(count, generator)
-        time = exposure * uniform(count, generator)
-        flux = inward_flux(arena.system, position, frame, time, self.region.area_element(direction))
-        return Starts(position, frame, time, 4 * math.pi * within * exposure * flux * in_water(arena, position))
+        within = (water.r_max / self.region.length).clamp(max=1)
+        direction = _about_x(within * (2 * chance.height - 1), chance.around)
+        position = self.region.from_ball(direction)
+        time = water.exposure_time * chance.depth
+        flux = inward_flux(water.system, position, chance.frame, time, self.region.area_element(direction))
+        weight = 4 * math.pi * within * water.exposure_time * flux * water.holds(position)
+        return Starts(position, chance.frame, time, weight)
 
-    def launch_rate(self, design: Scenario, starts: Starts) -> Tensor:
+    def launch_rate(self, design: Design, starts: Starts) -> Tensor:
         position, speed = starts.position, design.net_speed
         likely = LIKELY_RANGE * speed * (design.exposure_time - starts.time) + design.egg_radius
         rate = _LOWEST_LAUNCH_RATE + (1 - _LOWEST_LAUNCH_RATE) / (1 + (position.x.abs() / likely) ** 3)
