@@ -37,6 +37,7 @@ class _Sent(NamedTuple):
 class DaskWorkers:
     def __init__(self, client: Any, execution: Execution) -> None:
         self.client, self.order = client, Order(uuid.uuid4().hex, execution.device, execution.compiled)
+        self.on_gpu = execution.device == "cuda" and execution.compiled
         self._shipper = Shipper(client)
         self._running: dict[Any, _Sent] = {}
         self._finished: queue.SimpleQueue[Any] = queue.SimpleQueue()

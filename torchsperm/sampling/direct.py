@@ -14,7 +14,7 @@ from torchsperm.errors import SimulationError
 from torchsperm.numerics.counter_random import Key
 from torchsperm.numerics.vectors import random_directions, uniform
 from torchsperm.sampling.arena import Arena
-from torchsperm.sampling.eggs import Hits, egg_count, egg_sums, has_own_eggs, with_eggs
+from torchsperm.sampling.eggs import EggHits, egg_count, egg_sums, has_own_eggs, with_eggs
 from torchsperm.sampling.estimator import Chunk, ProbabilityByTime, Tally, accumulated, steps_taken
 
 _PILOT_ENTRIES = 4096
@@ -52,7 +52,7 @@ class Direct:
         tally = Tally(cells, len(found), steps_taken([arrival]), accumulated(found, ones, exposure))
         if starts.egg is None:
             return tally
-        hits = Hits(found, ones, ones, starts.egg[hit].numpy())
+        hits = EggHits(found, ones, ones, starts.egg[hit].numpy())
         return replace(tally, by_egg=egg_sums(hits, arena.eggs, cells, exposure, cells / arena.eggs))
 
     def probability(self, tally: Tally) -> float:

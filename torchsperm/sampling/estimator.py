@@ -83,8 +83,14 @@ class Estimator(Protocol):
 
 def accumulated(times: Array, weights: Array, exposure_time: float) -> Array:
     """The total weight of the events up to each reported time."""
+    return accumulated_by(np.zeros(len(times), dtype=int), 1, times, weights, exposure_time)[0]
+
+
+def accumulated_by(group: np.ndarray, groups: int, times: Array, weights: Array, exposure_time: float) -> Array:
+    """The same as [group, reported time], for events that each belong to one of the `groups`."""
     bins = np.clip((times * (REPORTED_TIMES / exposure_time)).astype(int), 0, REPORTED_TIMES - 1)
-    return np.bincount(bins, weights, REPORTED_TIMES).cumsum().astype(np.float64)
+    sums = np.bincount(group * REPORTED_TIMES + bins, weights, groups * REPORTED_TIMES)
+    return sums.reshape(groups, REPORTED_TIMES).cumsum(1).astype(np.float64)
 
 
 def steps_taken(arrivals: list[Arrival]) -> int:

@@ -8,6 +8,7 @@ Rotational diffusion is the same process backward as forward, so the trace takes
 
 import dataclasses
 import math
+from collections.abc import Generator
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +17,6 @@ from torch import Tensor
 
 from torchsperm.compiler.formulas import Formula
 from torchsperm.dynamics.batch import Arrival, Launch
-from torchsperm.dynamics.equations import Cells
 from torchsperm.fields.puffs import MovingRegion
 from torchsperm.model.scenario import Scenario
 from torchsperm.numerics.packing import for_eggs
@@ -26,7 +26,7 @@ from torchsperm.sampling.arena import Arena, Starts
 from torchsperm.sampling.eggs import egg_count, has_own_eggs, with_eggs
 from torchsperm.sampling.estimator import Chunk, ProbabilityByTime, Tally, steps_taken
 from torchsperm.sampling.flux_sums import Paths, summed
-from torchsperm.sampling.legs import UNGUIDED, Guidance
+from torchsperm.sampling.legs import UNGUIDED, Guidance, Swum
 from torchsperm.sampling.moving_sources import MovingSources
 from torchsperm.sampling.pasts import traced_back
 from torchsperm.sampling.sources import Chance, Design, Sources, StillSources, Water
@@ -35,10 +35,8 @@ from torchsperm.sampling.sources import Chance, Design, Sources, StillSources, W
 _STRAY_LEVEL = 2.0
 _LOWEST_SURVIVAL = 1 / 16  # ... but at least this, so that no weight gets large
 _INSIDE_LEVEL = 1 - 1e-4  # clear of float32 rounding for a cell that starts on the surface
-# With sensing noise, few of the cells that come this many egg radii close go on to hit. So they are split there.
-_SPLIT_RADII = 8
-_COPIES, _MOST_COPIES = 2, 256  # for each launch at the full rate that a path stands for
-_PASTS = 8  # their pasts are as random, so each is traced back this many times
+_PASTS = 4  # with noise, for a crossing that counts as much as a launch at the full rate
+_MOST_PASTS = 64
 _PILOT_DRAWS = 4096
 _MOST_DRAWS_PER_LAUNCH = 32
 _DRAWS_AT_ONCE = 2**16
@@ -59,7 +57,8 @@ def _candidates(
 class Flux:
     """`exposed` is what a launch at the full rate counts, and `draws` are each source's draws per launch.
 
-    `design` sets how starts are drawn. Sharing it gives nearby arenas common random numbers.
+    `design` sets how starts are drawn. Sharing it gives nearby arenas common random numbers. In turbulence,
+    `cells_an_egg` replaces the first guess of how many cells should share an egg.
     """
 
     arena: Arena
@@ -70,6 +69,7 @@ class Flux:
     name: str = "flux"
     paths_per_cell: float = 1.0
     guidance: Guidance = UNGUIDED
+    cells_an_egg: float | None = None
 
     @staticmethod
     def through(arena: Arena, region: Region | MovingRegion) -> "Flux":
@@ -88,7 +88,7 @@ class Flux:
     def _at_new_eggs(self, cells: int, generator: torch.Generator) -> "Flux":
         if not has_own_eggs(self.arena.scenario):
             return self
-        arena, region = self.arena.with_new_eggs(egg_count(self.design, cells), generator)
+        arena, region = self.arena.with_new_eggs(egg_count(self.design, cells, self.cells_an_egg), generator)
         return dataclasses.replace(self, arena=arena, sources=MovingSources(region) if region else self.sources)
 
     def _from(self, source: str, count: int, generator: torch.Generator) -> tuple[Starts, Tensor]:
@@ -113,13 +113,11 @@ class Flux:
             drawn.append((Starts.joined(parts), count))
         return drawn
 
-    def onward(self, starts: Starts, generator: torch.Generator, **changes: object) -> Launch:
+    def onward(self, starts: Starts, generator: torch.Generator) -> Launch:
         """The launch from `starts` to the end of the exposure, with each cell's lot in the roulette."""
         lot = uniform(len(starts.time), generator)
         outer_level = torch.where(lot < _LOWEST_SURVIVAL, math.inf, _STRAY_LEVEL / lot.sqrt())
-        return self._exactly(
-            starts, self.arena.scenario.exposure_time - starts.time, outer_level=outer_level, **changes
-        )
+        return self._exactly(starts, self.arena.scenario.exposure_time - starts.time, outer_level=outer_level)
 
     def backward(self, starts: Starts) -> Launch:
         """The launch from `starts` back to time 0. Outside the region nothing steers."""
@@ -134,40 +132,35 @@ class Flux:
         return (_STRAY_LEVEL / reach).square().clamp(_LOWEST_SURVIVAL, 1)
 
     def sample(self, cells: int, generator: torch.Generator) -> Chunk:
-        own, scenario = self._at_new_eggs(cells, generator), self.arena.scenario
-        splits = scenario.steers and scenario.binding_rate is not None
-        goal = {"inner_radius": torch.tensor(_SPLIT_RADII * scenario.egg_radius, dtype=torch.float32)} if splits else {}
+        own = self._at_new_eggs(cells, generator)
         drawn = own.draw(cells, generator)
-        paths = Paths.of(drawn)
-        launch = own.onward(paths.starts, generator, **goal)
-        if self.guidance.guide:  # it knows better which strays come back
-            never = torch.full_like(paths.starts.time, math.inf)
-            launch = launch._replace(course=dataclasses.replace(launch.course, outer_level=never))
-        swum = yield from self.guidance.swim(scenario, launch, paths.starts.weight, generator)
-        weight = swum.weight if self.guidance.guide else swum.weight / self.survival(swum.arrival.progress.reach)
-        found = paths.changed(weight=weight).arrived(launch, swum.arrival)
+        starts = Starts.joined([starts for starts, _ in drawn])
+        swum = yield from own._followed(starts, generator)
+        hits = swum.hits
 
-        crossed, repeats = found.launch >= len(weight) - len(drawn[-1][0].time), _PASTS if splits else 1
-        back = own.backward(paths.starts.select(found.launch[crossed].repeat(repeats)))
+        crossed = hits.launch >= len(starts.time) - len(drawn[-1][0].time)
+        crossings, its_crossing = hits.launch[crossed].unique(return_inverse=True)
+        repeats = torch.ones_like(crossings)
+        if self.arena.scenario.is_noisy:  # then pasts are random too, and the more a crossing counts, the more it gets
+            total = torch.zeros(len(crossings), dtype=torch.float32).index_add(0, its_crossing, hits.weight[crossed])
+            repeats = (total * (_PASTS / self.exposed)).ceil().clamp(1, _MOST_PASTS).long()
+        back = own.backward(starts.select(crossings.repeat_interleave(repeats)))
         past = yield from traced_back(own.arena, back, repeats, generator)
-        found, spent = found.with_past(crossed, past), [swum.arrival, past.traced]
-        if splits:
-            copies, onward = own._split(found, launch, swum.arrival, generator)
-            (end,) = yield [onward]
-            copies = copies.changed(weight=copies.starts.weight / self.survival(end.progress.reach))
-            found, spent = copies.arrived(onward, end), [*spent, end]
-        tally = summed(own.arena, cells, drawn, found, steps_taken(spent))
-        return dataclasses.replace(tally, lessons=swum.lessons(weight))
 
-    def _split(self, near: Paths, launch: Launch, arrival: Arrival, generator: torch.Generator) -> tuple[Paths, Launch]:
-        """Copies that go on with noise of their own: the more, the more a path counts."""
-        course = launch.course
-        time = (course.start_time + (arrival.progress.steps.floor() + 1) * course.dt)[near.launch]
-        copies = (near.starts.weight * (_COPIES / self.exposed)).ceil().clamp(max=_MOST_COPIES)
-        parent = torch.repeat_interleave((copies * (time < self.arena.scenario.exposure_time)).long())
-        paths = near.changed(weight=near.starts.weight / copies, time=time).select(parent)
-        cells = Cells(*(row[paths.launch] for row in arrival.cells))
-        return paths, self.onward(paths.starts, generator)._replace(cells=cells)
+        found = Paths.of(starts, hits).with_past(crossed, past, its_crossing)
+        tally = summed(own.arena, cells, drawn, found, swum.steps + steps_taken([past.traced]))
+        return dataclasses.replace(tally, lessons=swum.lessons())
+
+    def _followed(self, starts: Starts, generator: torch.Generator) -> Generator[list[Launch], list[Arrival], Swum]:
+        """Swim under one of the two roulettes. A guide knows better than the region's level which strays come back."""
+        launch = self.onward(starts, generator)
+        if self.guidance.guide:
+            never = torch.full_like(starts.time, math.inf)
+            launch = launch._replace(course=dataclasses.replace(launch.course, outer_level=never))
+        swum = yield from self.guidance.swim(self.arena.scenario, launch, starts.weight, generator)
+        if self.guidance.guide:
+            return swum
+        return swum._replace(hits=swum.hits._replace(weight=swum.hits.weight / self.survival(swum.hits.reach)))
 
     def hits_per_cell(self, tally: Tally) -> float:
         """The mean number of hits if cells that hit were replaced. It is close to P only while it is small."""

@@ -1,4 +1,4 @@
-"""A learned guess at a cell's chance to reach the egg. It steers a roulette, and so changes only the variance.
+"""A learned guess at a cell's chance to reach the egg. It sets a weight window, and so changes only the variance.
 
 The guess is a logistic regression on the products of ten features, fitted to the paths of earlier rounds.
 """
@@ -24,8 +24,9 @@ _MOST_LESSONS = 2048  # of hits, and as many of misses
 _FEWEST_HITS = 16
 _FURTHEST = 4.0  # standard deviations; the fit is not trusted beyond
 _RIDGE = 1.0
+_WINDOW = 2.0  # a cell is split above this many times its least weight, so that no copy falls below that
 _NEWTON_STEPS, _HALVINGS, _CLOSE_ENOUGH = 20, 12, 0.5
-_LOWEST_RATE = 0.01
+_LOWEST_RATE = 0.003  # below it, the doubted cells cost less than drawing them
 
 
 def features(scenario: Scenario, course: Course, cells: Cells) -> Tensor:
@@ -63,18 +64,27 @@ def _features(course: Course, cells: Cells, speed: Tensor, egg_radius: Tensor) -
 
 
 def lessons_of(seen: Tensor, as_hit: Tensor, launch_weight: Tensor) -> Array:
-    """From features that `as_hit` hits followed. `launch_weight` is 0 for cells that were already under way."""
+    """From features that `as_hit` hits followed, which is a fraction if only some of a cell's copies hit.
+
+    `launch_weight` is 0 for cells that were already under way.
+    """
     hit = as_hit > 0
-    return condensed([torch.column_stack([seen, as_hit, ~hit, launch_weight * hit]).numpy()])
+    return condensed([torch.column_stack([seen, as_hit, torch.relu(1 - as_hit), launch_weight * hit]).numpy()])
+
+
+def successes(lessons: Array) -> int:
+    """The number of launches in one chunk's lessons that got to their goal, or fewer if these were condensed."""
+    return int((lessons[:, _LAUNCH] > 0).sum())
 
 
 def condensed(tables: list[Array]) -> Array:
     """Evenly spread hits and misses, which count for those left out."""
     lessons, parts = np.concatenate(tables), []
-    for column in (_HIT, _MISS):
+    for column, others in ((_HIT, [_MISS]), (_MISS, [_HIT, _LAUNCH])):
         kind = lessons[lessons[:, column] > 0]
         kept = kind[np.linspace(0, len(kind) - 1, min(len(kind), _MOST_LESSONS)).astype(int)]
         kept[:, column] *= len(kind) / max(len(kept), 1)
+        kept[:, others] = 0  # a cell whose copies did both is among the hits and among the misses
         parts.append(kept)
     return np.concatenate(parts)
 
@@ -99,19 +109,30 @@ class Guide:
             return None
         seen = table[:, :_HIT]
         centre, scale = seen.mean(0), seen.std(0).clamp(min=1e-3)
-        form = _fitted(_standard(seen, centre, scale).double(), *table[:, _HIT:_LAUNCH].double().T).float()
+        # The many hopeless misses would otherwise decide the fit. Counting hits up only shifts the log odds.
+        as_hit, as_miss = table[:, _HIT:_LAUNCH].double().T
+        odds = float(as_hit.sum() / as_miss.sum().clamp(min=1))
+        form = _fitted(_standard(seen, centre, scale).double(), as_hit / odds, as_miss).float()
+        form[0, 0] += math.log(odds)
         usual = float(Guide(centre, scale, form).chance(launched[:, :_HIT]).median())
-        # Where no hit was seen there may still be a few in `hits`, and no single one may come near the final error.
-        lowest = min(max(6 / hits, 2 / math.sqrt(expected_hits), _LOWEST_RATE), 1.0)
+        # Where no hit was seen there may still be a few in `hits`, and a single one may count as much as the
+        # final error. It then shows in that error, and the run goes on.
+        lowest = min(max(6 / hits, 1 / math.sqrt(expected_hits), _LOWEST_RATE), 1.0)
         return Guide(centre, scale, form, usual, float(launched[:, _LAUNCH].median()), lowest)
 
     def chance(self, seen: Tensor) -> Tensor:
         standard = _standard(seen, self.centre, self.scale)
         return ((standard @ self.form) * standard).sum(1).sigmoid()
 
-    def least_weight(self, seen: Tensor) -> Tensor:
-        """What a cell must count to be worth following. The variance for a given work is least at 1/√chance."""
-        return self.weight / (self.chance(seen) / self.usual).sqrt().clamp(self.lowest_rate, 1)
+    def window(self, seen: Tensor) -> tuple[Tensor, Tensor]:
+        """The least and the most that a cell should count.
+
+        The variance for a given work is least at a weight of 1/√chance. Copies of a cell that is sure to hit would
+        all do the same, so there the window opens.
+        """
+        chance = self.chance(seen)
+        least = self.weight / (chance / self.usual).sqrt().clamp(min=self.lowest_rate)
+        return least, _WINDOW * least * (1 - chance).rsqrt()
 
 
 def _standard(seen: Tensor, centre: Tensor, scale: Tensor) -> Tensor:

@@ -1,4 +1,8 @@
-"""Swim a launch in legs of growing length. Before each, cells that the guide doubts play Russian roulette."""
+"""Swim a launch in legs, and before each one let the guide decide which cells are worth following.
+
+This is the weight window of particle transport. A cell that counts less than the guide asks for plays Russian roulette.
+With noise, one that counts much more is split into copies, which go their own ways. Both keep every mean.
+"""
 
 import dataclasses
 from collections.abc import Generator
@@ -8,43 +12,68 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsperm.dynamics.batch import Arrival, Launch, starting_state
-from torchsperm.dynamics.events import Status, unstacked
+from torchsperm.dynamics.batch import Arrival, Launch
+from torchsperm.dynamics.events import Status
 from torchsperm.model.scenario import Scenario
 from torchsperm.sampling.arena import roulette
-from torchsperm.sampling.estimator import Array
+from torchsperm.sampling.estimator import Array, steps_taken
 from torchsperm.sampling.guide import Guide, features, lessons_of
 
-_FIRST_LEG, _GROWTH = 128, 2  # steps, and then times those so far; a look at a cell costs about thirty
+_FIRST_LEG = 64  # steps; each later leg is as long as all before. A look at a cell costs about as much as ten steps.
+_LONGEST_NOISY_LEG = 512  # steps; noise can change a cell's prospects at any age
+_MOST_COPIES = 16  # at one look, so that a wrong guess cannot flood a batch
+
+
+class Hits(NamedTuple):
+    """Paths that have reached the egg: their cell's number in the launch, and their weight, time and reach then."""
+
+    launch: Tensor
+    weight: Tensor
+    time: Tensor
+    reach: Tensor
 
 
 class _Look(NamedTuple):
-    """The cells before one leg: their numbers in the launch, their features, and their weights."""
+    """The cells of one leg: their places in the leg before, their features and weights, and which of them hit."""
 
-    which: Tensor
+    parent: Tensor
     seen: Tensor
     weight: Tensor
+    hit: Tensor
 
 
 class Swum(NamedTuple):
-    """The arrival as of a single launch, and the weights then. The roulette's losers are abandoned, and count 0."""
+    """The `hits` are in the order of their legs."""
 
-    arrival: Arrival
-    weight: Tensor
+    hits: Hits
+    steps: int
     looks: list[_Look]
 
-    def lessons(self, weight: Tensor) -> Array | None:
-        """From the final weights. A hit also counts for the cells like it that the roulette took."""
+    def lessons(self) -> Array | None:
+        """What the looks teach. A cell scores what its descendants' hits count, over what it counted itself."""
         if not self.looks:
             return None
-        which, seen, before = map(torch.cat, zip(*self.looks, strict=True))
-        as_hit = (weight * (self.arrival.progress.status == Status.HIT))[which] / before
-        return lessons_of(seen, as_hit, before * (torch.arange(len(which)) < len(self.looks[0].which)))
+        own_hits = self.hits.weight.split([int(look.hit.sum()) for look in self.looks])
+        totals = [torch.zeros_like(look.weight) for look in self.looks]
+        for total, look, own in zip(totals, self.looks, own_hits, strict=True):
+            total[look.hit] = own
+        for leg in range(len(totals) - 1, 0, -1):
+            totals[leg - 1].index_add_(0, self.looks[leg].parent, totals[leg])
+        seen = torch.cat([look.seen for look in self.looks])
+        weight = torch.cat([look.weight for look in self.looks])
+        is_launched = torch.arange(len(weight)) < len(self.looks[0].weight)
+        return lessons_of(seen, torch.cat(totals) / weight, weight * is_launched)
+
+
+def _hits(launch: Launch, arrival: Arrival, origin: Tensor, weight: Tensor, reach: Tensor) -> Hits:
+    time = launch.course.start_time + arrival.progress.steps * launch.course.dt
+    chosen = (arrival.progress.status == Status.HIT).nonzero()[:, 0]
+    return Hits(origin[chosen], weight[chosen], time[chosen], reach[chosen])
 
 
 @dataclass(frozen=True)
 class Guidance:
-    """A `guide` runs the roulette. A chunk that `learns` adds the lessons for a better one to its tally."""
+    """A `guide` sets the window. A chunk that `learns` adds the lessons for a better one to its tally."""
 
     guide: Guide | None = None
     learns: bool = False
@@ -52,31 +81,54 @@ class Guidance:
     def swim(
         self, scenario: Scenario, launch: Launch, weight: Tensor, generator: torch.Generator
     ) -> Generator[list[Launch], list[Arrival], Swum]:
-        if not (self.guide or self.learns):
+        origin = torch.arange(len(weight))
+        if not (self.guide or self.learns) or not len(weight):
             (arrival,) = yield [launch]
-            return Swum(arrival, weight, [])
-        state, weight = starting_state(torch.stack(launch.cells)), weight.clone()
-        whole, which, looks, done = Arrival(*unstacked(state)), torch.arange(len(weight)), [], 0
-        while len(which):
+            return Swum(_hits(launch, arrival, origin, weight, arrival.progress.reach), steps_taken([arrival]), [])
+
+        parent = origin
+        reach = torch.zeros_like(weight)
+        found: list[Hits] = []
+        looks: list[_Look] = []
+        steps = 0
+        age = 0
+        while len(parent):
             seen = features(scenario, launch.course, launch.cells)
-            if self.guide:
-                kept, raised = roulette(weight[which], self.guide.least_weight(seen), generator)
-                whole.progress.status[which], weight[which] = float(Status.ABANDONED), 0.0
-                which, launch, seen = which[kept], launch.select(kept), seen[kept]
-                weight[which] = raised[kept]
-            looks += [_Look(which, seen, weight[which])] if self.learns else []
+            followed, weight = self._window(scenario, seen, weight[parent], generator)
+            parent = parent[followed]
+            origin = origin[parent]
+            course, cells = launch.select(followed)
 
-            course, length = launch.course, max(_FIRST_LEG, _GROWTH * done)
-            leg = dataclasses.replace(course, step_limit=course.step_limit.clamp(max=length))
-            ((cells, progress),) = yield [launch._replace(course=leg)]
-            reach = progress.reach.maximum(whole.progress.reach[which])
-            state[:, which] = torch.stack([*cells, *progress._replace(steps=progress.steps + done, reach=reach)])
+            length = min(max(_FIRST_LEG, age), _LONGEST_NOISY_LEG) if scenario.is_noisy else max(_FIRST_LEG, age)
+            leg = Launch(dataclasses.replace(course, step_limit=course.step_limit.clamp(max=length)), cells)
+            (arrival,) = yield [leg]
+            status = arrival.progress.status
+            reach = torch.maximum(reach[parent], arrival.progress.reach)
+            found.append(_hits(leg, arrival, origin, weight, reach))
+            if self.learns:
+                looks.append(_Look(parent, seen[followed], weight, status == Status.HIT))
+            steps += steps_taken([arrival])
+            age += length
 
-            going = ((progress.status == Status.TIMED_OUT) & (course.step_limit > length)).nonzero()[:, 0]
-            time, left = course.start_time + length * course.dt, course.step_limit - length
-            launch = Launch(dataclasses.replace(course, start_time=time, step_limit=left), cells).select(going)
-            which, done = which[going], done + length
-        return Swum(whole, weight, looks)
+            parent = ((status == Status.TIMED_OUT) & (course.step_limit > length)).nonzero()[:, 0]
+            time = course.start_time + length * course.dt
+            rest = dataclasses.replace(course, start_time=time, step_limit=course.step_limit - length)
+            launch = Launch(rest, arrival.cells).select(parent)
+        return Swum(Hits(*map(torch.cat, zip(*found, strict=True))), steps, looks)
+
+    def _window(
+        self, scenario: Scenario, seen: Tensor, weight: Tensor, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
+        """The cells that go on, each as often as it has copies, and their weights."""
+        if self.guide is None:
+            return torch.arange(len(weight)), weight
+        least, most = self.guide.window(seen)
+        kept, weight = roulette(weight, least, generator)
+        if not scenario.is_noisy:  # copies would all take the same path
+            return kept, weight[kept]
+        copies = (weight / most).ceil().clamp(1, _MOST_COPIES)
+        followed = kept.repeat_interleave(copies[kept].long())
+        return followed, (weight / copies)[followed]
 
 
 UNGUIDED = Guidance()

@@ -35,9 +35,9 @@ def crowding(arena: Arena, traced: Arrival) -> Tensor:
 
 
 def traced_back(
-    arena: Arena, back: Launch, repeats: int, generator: torch.Generator
+    arena: Arena, back: Launch, repeats: Tensor, generator: torch.Generator
 ) -> Generator[list[Launch], list[Arrival], Past]:
-    """`back` has all crossings `repeats` times over."""
+    """`back` has each crossing as many times in a row as `repeats` says."""
     scenario, course = arena.scenario, back.course
     is_straight = scenario.is_steady and not (scenario.is_noisy or (scenario.corotation and scenario.shear_rate))
     share = _SHARE_TRACED if is_straight else 1.0
@@ -46,8 +46,10 @@ def traced_back(
     limit = torch.where(stands_for > 0, course.step_limit, course.step_limit.clamp(max=briefly))
     (traced,) = yield [back._replace(course=dataclasses.replace(course, step_limit=limit))]
 
+    crossing = torch.repeat_interleave(repeats)
+
     def mean(values: Tensor) -> Tensor:
-        return values.reshape(repeats, len(values) // repeats).mean(0)
+        return values.new_zeros(len(repeats)).index_add(0, crossing, values) / repeats
 
     exact, steps = crowding(arena, traced), traced.progress.steps
     rough = ((traced.progress.status != Status.ENTERED) | (steps > briefly)).float()

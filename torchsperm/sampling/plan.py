@@ -13,11 +13,11 @@ from torchsperm.model.validity import model_warnings
 from torchsperm.sampling.arena import Arena
 from torchsperm.sampling.choice import choose_estimator
 from torchsperm.sampling.chunks import Task, digest, fingerprint
-from torchsperm.sampling.eggs import has_own_eggs
+from torchsperm.sampling.eggs import best_cells_an_egg, has_own_eggs
 from torchsperm.sampling.encounter import Encounter, interval, standard_errors
 from torchsperm.sampling.estimator import REPORTED_TIMES, Array, Estimator, Tally
 from torchsperm.sampling.flux import Flux
-from torchsperm.sampling.guide import Guide, condensed
+from torchsperm.sampling.guide import Guide, condensed, successes
 from torchsperm.sampling.legs import Guidance
 from torchsperm.sampling.settings import Sampling
 
@@ -25,11 +25,12 @@ _LARGEST_RARE_P = 0.02  # in the first round; twice that is still valid
 _FEWEST_HITS = 50  # an error estimated from fewer is itself too uncertain to stop on
 _ENOUGH_LESSONS, _MOST_TABLES = 2000, 32  # hits; and the chunks whose lessons are kept apart
 _LARGEST_GROWTH = 20
+_GROWTH_WHILE_LEARNING = 4  # once there are hits for a guide; each round then has a better one than the last
 _UNEVEN_WEIGHTS = 3  # a round aims at no more than this many times 1/rel_error² hits, or else doubles the run
 _STEP_BUDGET = 4e9  # for each condition at 5 % error; it grows with the precision asked for
 _FEW_WINDOWS = 20
 # The first round has this share of the 1/rel_error² paths that rare hits need at least, or of the cells asked for.
-_FIRST_SHARE = {"flux": 0.5, "renewal": 0.05, "direct": 0.05}
+_FIRST_SHARE = {"flux": 0.2, "renewal": 0.05, "direct": 0.05}
 _FIRST_SHARE_OF_CELLS = 1 / 32
 _FEWEST_PATHS, _FIRST_PATHS, _MOST_PATHS = 512, 1024, 2**16  # in a chunk
 # A chunk's other work should be small beside its steps. Precise runs accept more of it, to have chunks for a cluster.
@@ -41,10 +42,14 @@ _MOST_CHUNKS = 1024  # in a round
 
 
 class SamplingPlan:
-    """Sampling goes in rounds. Each follows from the rounds before, and from nothing else, such as the workers."""
+    """Sampling goes in rounds. Each follows from the rounds before, and not from the number of workers.
 
-    def __init__(self, scenario: Scenario, plume: Plume | None, sampling: Sampling) -> None:
+    A GPU takes as long for a few paths as for many thousands. So `on_gpu`, every chunk is of the largest size.
+    """
+
+    def __init__(self, scenario: Scenario, plume: Plume | None, sampling: Sampling, on_gpu: bool = False) -> None:
         self.scenario, self.plume, self.sampling = scenario, plume, sampling
+        self.on_gpu = on_gpu
         self.cap = sampling.cells or sampling.max_cells or math.inf
         self.overhead = _OWN_EGGS if has_own_eggs(scenario) else 1
         self._begin(choose_estimator(Arena.of(scenario, plume.field if plume else None), plume, sampling.method))
@@ -60,9 +65,10 @@ class SamplingPlan:
         self.target = min(max(_FIRST_SHARE_OF_CELLS * self.cap if sampling.cells else share, 1), self.cap)
         self.expected = sampling.cells or self.target
         self.lessons: list[Array] = []
-        self.guides: list[tuple[int, float]] = []  # what sets each apart, for the names of chunks
-        # A roulette would take different paths from each condition. In turbulence, the eggs cost more than it saves.
-        pays = not (sampling.common_random_numbers or has_own_eggs(self.scenario)) and self.cap > self.least_paths
+        self.taught = 0  # the paths in the lessons that got to their goal
+        self.adaptations: list[tuple[int, float]] = []  # what sets each apart, for the names of chunks
+        # With common random numbers, a roulette would take different paths from each condition.
+        pays = not sampling.common_random_numbers and self.cap > self.least_paths
         if isinstance(estimator, Flux) and pays:
             self.estimator = dataclasses.replace(estimator, guidance=Guidance(learns=True))
 
@@ -83,7 +89,7 @@ class SamplingPlan:
         """Chunks grow with the run, so that a long one has few files, but a small last round is still shared out."""
         estimator, sampling, identity, tasks = self.estimator, self.sampling, fingerprint(self.scenario), list[Task]()
         stream, per_cell = None if sampling.common_random_numbers else identity, estimator.paths_per_cell
-        manner = digest(self.guides, isinstance(estimator, Flux) and estimator.guidance.learns)[:8]
+        manner = digest(self.adaptations, isinstance(estimator, Flux) and estimator.guidance.learns)[:8]
         # Conditions that share their random numbers need the same chunks, however their rounds differ.
         fits_the_round = self.reviewed is not None and not sampling.common_random_numbers
         whole = self.target - self.issued if fits_the_round else math.inf
@@ -91,6 +97,8 @@ class SamplingPlan:
             paths = min(max(self.least_paths, min(self.issued, whole) * per_cell / _CHUNKS_TO_GROW), _MOST_PATHS)
             if fits_the_round:
                 paths = min(paths, max((self.target - self.issued) * per_cell, _FEWEST_PATHS * self.overhead))
+            if self.on_gpu:
+                paths = _MOST_PATHS
             size = int(min(math.ceil(paths / per_cell), self.cap - self.issued))
             seed = int(digest(sampling.seed, stream, estimator.name, self.chunks), 16)
             tasks.append(Task(estimator, size, seed, f"{identity}-{seed:016x}-{manner}-{size}"))
@@ -100,7 +108,9 @@ class SamplingPlan:
     def after(self, tally: Tally) -> list[Task]:
         """Add the next chunk's tally. The last of a round gives the next round."""
         self.tally = tally if self.tally is None else self.tally + tally
-        self.lessons += [] if tally.lessons is None else [tally.lessons]
+        if tally.lessons is not None:
+            self.lessons.append(tally.lessons)
+            self.taught += successes(tally.lessons)
         if len(self.lessons) > _MOST_TABLES:
             self.lessons = [condensed(self.lessons)]
         if self.cells < self.issued:
@@ -137,6 +147,8 @@ class SamplingPlan:
         caution = max(0.5, 1 - 1.5 / math.sqrt(tally.hits + 1)) if tally.hits < 100 else 1.0
         # With many, a large variance may come from one heavy path, whose share then falls much faster than others'.
         growth = min(max(_UNEVEN_WEIGHTS / (sampling.rel_error**2 * max(tally.hits, 1)), 2), _LARGEST_GROWTH)
+        if isinstance(self.estimator, Flux) and self.estimator.guidance.learns:
+            growth = min(growth, max(_FEWEST_HITS / (self.taught + 1), _GROWTH_WHILE_LEARNING))
         self.target = min(max(1.05 * shortfall * caution * cells, cells + 1), growth * cells, affordable)
 
     def _adapt(self, tally: Tally) -> None:
@@ -148,15 +160,21 @@ class SamplingPlan:
         rel_error = _PRECISE if self.sampling.cells else self.sampling.rel_error
         steps = _LEAST_STEPS * min(max(rel_error, _PRECISE), _ROUGH) / _PRECISE
         self.least_paths = max(steps * estimator.paths_per_cell / steps_a_cell, _FEWEST_PATHS * self.overhead)
-        if not (isinstance(estimator, Flux) and estimator.guidance.learns and self.lessons):
+        if not isinstance(estimator, Flux):
+            return
+        if has_own_eggs(self.scenario):
+            cells_an_egg = best_cells_an_egg(self.scenario, estimator.curve(tally), tally)
+            self.estimator = estimator = dataclasses.replace(estimator, cells_an_egg=cells_an_egg)
+            self.adaptations.append((tally.cells, cells_an_egg or 0))
+        if not (estimator.guidance.learns and self.lessons):
             return
         if (self.expected - tally.cells) * steps_a_cell < _WORTH_LEARNING:
             self.estimator = dataclasses.replace(estimator, guidance=Guidance(estimator.guidance.guide))
         else:
-            guide = Guide.learned(self.lessons, tally.hits, tally.hits * self.expected / tally.cells)
-            learns = tally.hits < _ENOUGH_LESSONS or estimator.guidance.guide is None
+            guide = Guide.learned(self.lessons, self.taught, self.taught * self.expected / tally.cells)
+            learns = self.taught < _ENOUGH_LESSONS or estimator.guidance.guide is None
             self.estimator = dataclasses.replace(estimator, guidance=Guidance(guide, learns))
-            self.guides.append((tally.cells, self.expected))
+            self.adaptations.append((tally.cells, self.expected))
 
     def result(self, scenario: Scenario) -> Encounter:
         """The estimate, for this plan's scenario or one that has the same paths."""

@@ -85,7 +85,8 @@ def _sample(
 ) -> list[SamplingPlan]:
     report(0.0, "computing the attractant fields" if any(scenario.steers for scenario in scenarios) else "starting")
     conditions = list(zip(scenarios, plumes_for(scenarios, workers), strict=True))
-    plans, backlog = side_by_side(lambda one: SamplingPlan(*one, sampling), conditions), Backlog(checkpoints)
+    plans = side_by_side(lambda one: SamplingPlan(*one, sampling, workers.on_gpu), conditions)
+    backlog = Backlog(checkpoints)
 
     def receive(plan: SamplingPlan, tally: Tally) -> None:
         with torch_threads(1):

@@ -28,6 +28,10 @@ _CONNECT_SECONDS = 5
 
 
 class Workers(Protocol):
+    @property
+    def on_gpu(self) -> bool:
+        """Whether the chunks are known to run on a GPU."""
+
     def plumes(self, scenarios: Sequence[Scenario]) -> list[Plume]:
         """The plumes that the next chunks will need."""
 
@@ -52,6 +56,10 @@ def engine_for(device: str, compiled: bool) -> Engine:
 class LocalWorkers:
     def __init__(self, execution: Execution) -> None:
         self.engine = engine_for(execution.device, execution.compiled)
+
+    @property
+    def on_gpu(self) -> bool:
+        return self.engine.device == "cuda"
 
     def plumes(self, scenarios: Sequence[Scenario]) -> list[Plume]:
         """A sweep's large fields are not remembered: its groups are sized so that few are in memory."""
