@@ -21,7 +21,7 @@ class Run(NamedTuple):
 
 def timed(line: str, program: str = OURS, cache: Path | None = None) -> Run:
     """With a `cache` of its own, compiled steps are kept there and response surfaces are not."""
-    caches = {} if cache is None else {"TORCHSPERM_CACHE": str(cache), "TORCHINDUCTOR_CACHE_DIR": f"{cache}/inductor"}
+    caches = {} if cache is None else {"TORCHSPERM_CACHE": str(cache)}
     if cache:
         shutil.rmtree(cache / "surfaces", ignore_errors=True)
     with tempfile.TemporaryDirectory() as folder, Path(folder, "out").open("w+", encoding="utf-8") as out:

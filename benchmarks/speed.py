@@ -1,11 +1,10 @@
 """Time the product and the baselines side by side: `python benchmarks/speed.py`. Run it on an idle machine."""
 
 import time
-from typing import Annotated, Any
+from typing import Any
 
 import native
 import torch
-import typer
 from commands import Run, timed
 from step_rates import BY_HAND, step_rates
 
@@ -62,9 +61,7 @@ def print_breakdown(whole: Run) -> None:
     print(f"start-up and files {rest:.1f} s")
 
 
-def main(
-    torch_compile: Annotated[bool, typer.Option(help="Also time the step through just-in-time torch.compile.")] = False,
-) -> None:
+def main() -> None:
     """Whole commands against the paper's method, then step rates against the ceiling."""
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, {torch.backends.cpu.get_cpu_capability()}")
     runs = []
@@ -81,11 +78,11 @@ def main(
         run = forward(f"{SCALING} {cells}")
         print(f"{run.seconds:6.1f} s {run.megabytes:5.0f} MB  forward {SCALING} {cells}", flush=True)
 
-    rates = step_rates(torch_compile)
+    rates = step_rates()
     for name, (rate, latency) in rates.items():
         ratio = rate / rates[BY_HAND][0]
         print(f"{name:32s}{rate / 1e6:6.1f} million steps/s ({ratio:.2f} of the C); 32 cells: {latency * 1e6:.0f} µs")
 
 
 if __name__ == "__main__":
-    typer.run(main)
+    main()

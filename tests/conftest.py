@@ -13,6 +13,7 @@ import pytest
 
 import torchsperm
 from torchsperm.commands import main
+from torchsperm.compiler import choice, cuda_driver
 from torchsperm.io.cache import cache_folder
 from torchsperm.sampling.chunks import fingerprint
 from torchsperm.sampling.encounter import Encounter
@@ -114,14 +115,33 @@ def command(cli):
     return lambda line: cli(*line.split())
 
 
+@pytest.fixture
+def fresh_compiler(monkeypatch):
+    """As in a new process, no step has been loaded and no warning given."""
+    monkeypatch.setattr(choice, "_loaded", {})
+    monkeypatch.setattr(choice, "_setbacks", {})
+    choice._say_once.cache_clear()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def no_real_gpu():
+    """Tests in this process find no driver, so that they give the same on a computer with a GPU."""
+
+    def missing():
+        raise OSError("There is no driver in tests.")
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(cuda_driver, "open_library", missing)
+        yield
+
+
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
     """Results are cached in a fresh folder. Compiled code is keyed on its source, so the user's can be shared."""
     folder = tmp_path_factory.mktemp("cache")
-    for kind in ("kernels", "inductor"):
-        cache_folder(kind).mkdir(parents=True, exist_ok=True)
-        with contextlib.suppress(OSError):  # Windows may allow no links; the code is then compiled again
-            (folder / kind).symlink_to(cache_folder(kind), target_is_directory=True)
+    cache_folder("kernels").mkdir(parents=True, exist_ok=True)
+    with contextlib.suppress(OSError):  # Windows may allow no links; the code is then compiled again
+        (folder / "kernels").symlink_to(cache_folder("kernels"), target_is_directory=True)
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(os.environ, "TORCHSPERM_CACHE", str(folder))
         yield folder

@@ -1,13 +1,13 @@
 import contextlib
 import json
 import socket
+import sys
 import threading
 from pathlib import Path
 
 import pytest
-import torch
 
-from torchsperm.compiler import choice, emitting
+from torchsperm.compiler import choice, emitting, targets
 from torchsperm.dynamics import equations, events, noise
 from torchsperm.dynamics.batch import Engine
 from torchsperm.numerics.lookup import Lookup
@@ -22,15 +22,32 @@ def without_cases(monkeypatch):
     monkeypatch.setattr(known_cases.KnownCases, "steps_per_second", lambda _: 1.0)
 
 
-def test_a_sound_installation_passes_and_writes_nothing(command):
-    status, out, _ = command("doctor --device cpu")
+def test_a_sound_installation_passes_without_a_compiler_and_writes_nothing(command, monkeypatch):
+    monkeypatch.setenv("PATH", "")
+    status, out, _ = command("doctor")
     assert status == 0 and out.count(" right\n") == 5 and out.endswith("All is right.\n")
-    assert "native" in out and "steps a second" in out and not any(Path().iterdir())
+    assert "native" in out and "steps a second" in out and "LLVM" in out and not any(Path().iterdir())
 
 
-def test_a_miscompiled_step_is_found(command, monkeypatch):
-    monkeypatch.setattr(choice, "_loaded", {})
-    monkeypatch.setitem(emitting.OPERATIONS, "bitwise_xor", "{0} | {1}")
+def test_the_released_keys_of_the_json_stay(command, without_cases):
+    (machine,) = json.loads(command("doctor --json")[1])["machines"]
+    assert set(machine) == {"name", "system", "versions", "compiler", "gpu", "threads", "cores", "cache", "runs"}
+    assert set(machine["compiler"]) == {"path", "version"}
+    assert set(machine["runs"][0]) == {"device", "step", "why", "steps_per_second", "checks", "error"}
+    assert {"torchsperm", "numerics", "python", "torch", "numpy", "scipy", "triton"} < set(machine["versions"])
+
+
+def test_a_rejected_step_is_a_problem_with_advice(command, monkeypatch, fresh_compiler, without_cases):
+    monkeypatch.setitem(emitting.INSTRUCTIONS, "bitwise_xor", ("", "or"))
+    status, out, _ = command("doctor --device cpu --json")
+    (found,) = json.loads(out)["problems"]
+    assert status == 1 and found["problem"] == "The step is not compiled on cpu, so runs are slow."
+    assert "was rejected" in found["advice"] and "Reinstall" in found["advice"]
+
+
+def test_a_miscompiled_step_that_gets_past_the_check_is_found(command, monkeypatch, fresh_compiler):
+    monkeypatch.setattr(choice, "check_step", lambda *_: None)
+    monkeypatch.setitem(emitting.INSTRUCTIONS, "bitwise_xor", ("", "or"))
     status, out, _ = command("doctor --device cpu --json")
     findings = json.loads(out)
     assert (status, findings["ok"]) == (1, False)
@@ -44,7 +61,7 @@ def test_a_miscompiled_step_is_found(command, monkeypatch):
     [
         ("helix", equations, "Motion", lambda right: lambda u, roll, *rest: right(u, 1.01 * roll, *rest)),
         ("straight_hits", events.Parabola, "falls_to", lambda right: lambda self, level: right(self, 0.9 * level)),
-        ("plume", Lookup, "__getitem__", lambda right: lambda self, index: right(self, (index - 1).relu())),
+        ("plume", Lookup, "neighbours", lambda right: lambda self, at, *more: right(self, (at - 1).relu(), *more)),
         ("diffusion", noise, "three_point", lambda right: lambda *given: [0.95 * kick for kick in right(*given)]),
     ],
 )
@@ -53,13 +70,13 @@ def test_each_closed_form_notices_a_small_fault(monkeypatch, case, owner, name, 
     assert not getattr(known_cases.KnownCases(Engine(compiled=False)), case)().passed
 
 
-def test_no_compiler_and_no_cache_are_problems_with_advice(command, monkeypatch, tmp_path, without_cases):
-    monkeypatch.setattr(choice, "_loaded", {})
+def test_no_llvm_and_no_cache_are_problems_with_advice(command, monkeypatch, tmp_path, fresh_compiler, without_cases):
     (tmp_path / "a file").touch()
     monkeypatch.setenv("TORCHSPERM_CACHE", str(tmp_path / "a file"))
-    monkeypatch.setenv("CXX", "no-such-compiler")
+    monkeypatch.setitem(sys.modules, "llvmlite", None)
+    targets.llvm.cache_clear()
     status, out, _ = command("doctor --device cpu")
-    assert status == 1 and "Set TORCHSPERM_CACHE" in out and "give its path in CXX" in out and "Problems: 2." in out
+    assert status == 1 and "Set TORCHSPERM_CACHE" in out and "Reinstall llvmlite" in out and "Problems: 2." in out
 
 
 def test_a_step_that_raises_is_a_finding(command, monkeypatch):
@@ -69,7 +86,6 @@ def test_a_step_that_raises_is_a_finding(command, monkeypatch):
 
 
 def test_mistakes_exit_with_2(command, monkeypatch):
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     monkeypatch.setattr("torchsperm.sampling.workers._CONNECT_SECONDS", 0.2)
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
@@ -90,7 +106,6 @@ def test_every_worker_is_examined(command):
 
 def test_what_is_wrong_with_a_cluster_is_named(command, monkeypatch, without_cases):
     distributed = pytest.importorskip("distributed")
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
 
     def problems(*more):
         status, out, _ = command(" ".join(["doctor --json --scheduler", cluster.scheduler_address, *more]))

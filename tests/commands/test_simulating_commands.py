@@ -157,13 +157,16 @@ def test_the_program_ends_normally_and_leaves_the_slowest_imports_out(tmp_path):
     assert not {"sympy", "torch._dynamo", "torch.distributed.tensor"} & imported
 
 
-def test_without_a_compiler_it_says_so_once_and_runs_eagerly(tmp_path):
-    (tmp_path / "cache").write_text("a file, so the cache cannot be written either", "utf-8")
-    environment = os.environ | {"CXX": "no-such-compiler", "TORCHSPERM_CACHE": str(tmp_path / "cache")}
+@pytest.mark.parametrize("has_llvm", [True, False])
+def test_it_needs_no_compiler_and_no_cache_and_without_llvm_says_so_once(tmp_path, has_llvm):
+    (tmp_path / "cache").write_text("a file, so the cache cannot be written", "utf-8")
+    if not has_llvm:
+        (tmp_path / "llvmlite.py").write_text("raise ImportError('llvmlite is broken')", "utf-8")
+    environment = os.environ | {"PATH": "", "PYTHONPATH": str(tmp_path), "TORCHSPERM_CACHE": str(tmp_path / "cache")}
     line = "forward --preset purpuratus --shear 0 --set exposure_time=1 --cells 300 --sweep corotation=on,off --json"
     program = shutil.which("torchsperm", path=sysconfig.get_path("scripts"))
-    done = subprocess.run(
-        [program, *line.split()], cwd=tmp_path, env=environment, capture_output=True, text=True, check=True
-    )
-    assert done.stderr.count("no C++ compiler") == 1
+    command = [program, *line.split(), "--device", "cpu"]
+    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, check=True)
+    assert done.stderr.count("The step runs eagerly") == (0 if has_llvm else 1)
+    assert ("llvmlite is broken" in done.stderr) != has_llvm
     assert json.loads(done.stdout)["results"][0]["p_encounter"] > 0

@@ -1,25 +1,18 @@
-"""There is no GPU to test on. Fake tensors stand in for it: like real ones, they refuse to mix devices."""
+"""Every model is compiled, and neither a user's defaults in torch nor an edit to the code misleads the step."""
 
-import functools
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
-from torch.overrides import TorchFunctionMode
 
 import torchsperm as ts
 from torchsperm import theory
 from torchsperm.compiler import choice
-from torchsperm.compiler.tracing import trace
-from torchsperm.dynamics import batch
 from torchsperm.dynamics.batch import Engine
-from torchsperm.dynamics.events import STATUS_ROW
-from torchsperm.dynamics.kernel import step
 from torchsperm.dynamics.reentry import Reentry
 from torchsperm.fields.plume import plume_of
 from torchsperm.flows import base, stokes
 from torchsperm.numerics.counter_random import Key
-from torchsperm.numerics.packing import structure
 from torchsperm.sampling.arena import Arena
 
 LEVELS = torch.tensor([1.0, 2.0])
@@ -49,44 +42,9 @@ def launch_of(cells=32, duration=1.0, has_reentry=False, **changes):
     ],
     ids=lambda changes: ",".join(changes),
 )
-def test_every_model_can_be_traced_and_leaves_no_tensor_on_the_cpu(changes):
-    launch = launch_of(**changes)
-    state, rows, tables = Engine(device="meta").packed([launch])
-    if changes.get("field") is not own_field:
-        assert trace(functools.partial(step, structure(launch.course)), len(state), len(rows), tables).outputs
-    assert {tensor.device.type for tensor in (state, rows, *tables)} == {"meta"}
-    with torch._subclasses.FakeTensorMode(allow_non_fake_inputs=True):
-        state, rows, *tables = (torch.empty(tensor.shape, device="meta") for tensor in (state, rows, *tables))
-        assert step(structure(launch.course), state, rows, tables).device.type == "meta"
-
-
-class Reads(TorchFunctionMode):
-    """Counts the values that Python waits for."""
-
-    count = 0
-
-    def __torch_function__(self, function, _, args=(), kwargs=None):
-        self.count += function in (torch.Tensor.__int__, torch.Tensor.__bool__, torch.Tensor.item)
-        return function(*args, **kwargs or {})
-
-
-@pytest.mark.parametrize("method", ["swim", "record"])
-def test_a_gpu_is_seldom_waited_for_and_gives_the_same_paths(monkeypatch, method):
-    def count_to_300(state, rows, tables):
-        state = state.clone()
-        state[0] += state[STATUS_ROW] == 0
-        state[STATUS_ROW] = state[0] >= 300
-        return state
-
-    launch, packed = launch_of(5000 if method == "swim" else 5, chemotaxis=False), Engine().packed
-    launch.cells.x.zero_()
-    monkeypatch.setattr(batch, "kernel_for", lambda *_: count_to_300)
-    monkeypatch.setattr(Engine, "packed", lambda _, launches: packed(launches))  # the numbers stay on the CPU
-    run = (lambda engine: engine.swim([launch])[0]) if method == "swim" else (lambda engine: engine.record(launch, 1))
-    with Reads() as reads:
-        arrival = run(Engine("cuda"))
-    assert reads.count < 10
-    assert torch.equal(arrival.cells.x, run(Engine()).cells.x) and arrival.cells.x.max() == 300
+def test_every_model_is_compiled_and_passes_its_check(changes):
+    kernel = Engine().kernel(launch_of(**changes))
+    assert kernel.way == "native", kernel.why
 
 
 @pytest.mark.parametrize("is_compiled", [True, False])
@@ -110,7 +68,7 @@ def test_a_users_defaults_change_no_path_and_stay_as_they_are_for_other_threads(
         torch.set_default_dtype(torch.float32)
     assert torch.equal(torch.stack(found.cells), expected) and torch.equal(torch.stack(recorded.cells)[:, -1], expected)
     assert seen == {torch.float64}
-    assert [choice.way_of(kernel)[0] for kernel in choice._loaded.values()] == ["native"] * is_compiled
+    assert [kernel.way for kernel in choice._loaded.values()] == ["native"] * is_compiled
 
 
 @pytest.mark.parametrize(
@@ -139,7 +97,7 @@ def test_an_edit_to_code_that_the_step_uses_gives_a_new_kernel(monkeypatch, tmp_
 
     def in_a_new_run():
         monkeypatch.setattr(choice, "_loaded", {})
-        return torch.stack(Engine().swim([launch])[0].cells), len(list(tmp_path.glob("kernels/*.so")))
+        return torch.stack(Engine().swim([launch])[0].cells), len(list(tmp_path.glob("kernels/*")))
 
     (before, first), (_, second) = in_a_new_run(), in_a_new_run()
     monkeypatch.setattr(stokes, "LocalFlow", lambda velocity, *rest: base.LocalFlow(velocity * 2.0, *rest))

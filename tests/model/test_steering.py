@@ -180,6 +180,18 @@ def test_rules_that_read_other_entries_of_an_equal_state_differ():
     assert identity(0) == identity(0) != identity(1)
 
 
+def test_a_rule_is_identified_by_its_tables_too_and_not_at_all_if_tracing_fails():
+    def identity(factor):
+        members = {"motor": lambda self, state, cell: (cell.speed * factor(cell.speed), cell.curvature, cell.torsion)}
+        return rule_identity(ABALONE.replace(steering=type("Rule", (Hurry,), members)()))
+
+    def looked_up(*levels):
+        return identity(lambda x: torch.tensor(levels)[(x > 1).long()])
+
+    assert looked_up(1.0, 2.0) == looked_up(1.0, 2.0) != looked_up(1.0, 3.0)
+    assert identity(lambda x: {torch.Tensor: 1.0}[type(x)]) == {"rule": None}
+
+
 def test_a_constructors_argument_is_not_dropped():
     class Boosted(ts.AdaptiveSteering):
         def __init__(self, boost=1.0):

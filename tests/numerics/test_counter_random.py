@@ -5,7 +5,8 @@ import pytest
 import torch
 from scipy import stats
 
-from torchsperm.compiler.choice import compiled
+from torchsperm.compiler.processor import ProcessorFormula
+from torchsperm.compiler.tracing import trace_formula
 from torchsperm.numerics.counter_random import Key, poisson, three_point, threefry, unit_interval
 
 DRAWS = 400_000
@@ -30,11 +31,12 @@ def test_threefry_gives_the_known_answers_of_random123(words):
 
 
 def test_the_compiled_generator_gives_the_same_bits():
-    def step(state, rows, _):
-        return torch.stack([unit_interval(word, state) for word in Key(*rows[:2]).words(*rows[2:])])
+    def draws(rows, _):
+        return [unit_interval(word, rows[0]) for word in Key(*rows[:2]).words(*rows[2:])]
 
-    like = (torch.zeros(2, 500), torch.randint(2**24, (4, 500), generator=torch.Generator().manual_seed(0)).float(), [])
-    assert torch.equal(compiled(step, step, like, "a test")(*like), step(*like))
+    rows = list(torch.randint(2**24, (4, 500), generator=torch.Generator().manual_seed(0)).float())
+    found = ProcessorFormula(trace_formula(draws, rows, []))(rows, [], 500)
+    assert torch.equal(torch.stack(found), torch.stack(draws(rows, [])))
 
 
 @pytest.mark.parametrize("mean", [0.002, 0.3, 1.6, 4.9])

@@ -30,10 +30,11 @@ def doctor(flags: options.Flags) -> None:
 
 
 def _print_machine(machine: dict[str, Any]) -> None:
-    compiler, cache = machine["compiler"], machine["cache"]
+    compiler = machine["compiler"]
+    cache = machine["cache"]
     rows = [
         ("versions", ", ".join(f"{name} {version}" for name, version in machine["versions"].items())),
-        ("compiler", f"{compiler['path']}: {compiler['version']}" if compiler else "no gcc or clang"),
+        ("compiler", f"{compiler['path']}: {compiler['version']}" if compiler else "llvmlite cannot be loaded"),
         ("GPU", machine["gpu"] or "none in use"),
         ("threads", f"{machine['threads']}, on {machine['cores']} cores"),
         ("cache", f"{cache['path']}: {cache['bytes'] / 1e6:.1f} MB, {'' if cache['writable'] else 'not '}writable"),

@@ -24,6 +24,7 @@ from torchsperm.errors import InputError
 
 Arguments = tuple[Tensor, Tensor, list[Tensor]]
 
+SWITCH_ADVICE = "Unset it for speed."
 _SWITCHES = ("TORCH_COMPILE_DISABLE", "TORCHDYNAMO_DISABLE")
 _LONGEST_REASON = 300  # characters; LLVM may quote a whole function
 
@@ -34,7 +35,13 @@ _setbacks: dict[Hashable, list[str]] = {}
 
 
 class Kernel(Protocol):
-    """A step that is ready to run. `way` is 'native' or 'eager', and `why` says how that came about."""
+    """A step that is ready to run. `way` is 'native' or 'eager', and `why` says how that came about.
+
+    `device` is where it really runs, which is 'cpu' after a GPU has been given up.
+    """
+
+    @property
+    def device(self) -> str: ...
 
     @property
     def way(self) -> str: ...
@@ -89,7 +96,7 @@ def compiled(step: Step, ending: int, model: Hashable, device: str, trial: Calla
 
 def _best(step: Step, ending: int, model: Hashable, device: str, trial: Callable[[], Arguments]) -> Kernel:
     if switch := switched_off():
-        why = f"{switch}=1 is set, so the step runs eagerly. Unset it for speed."
+        why = f"{switch}=1 is set, so the step runs eagerly. {SWITCH_ADVICE}"
         _setbacks.setdefault(model, []).append(why)
         return EagerStep(step, ending, why)
     state, rows, tables = trial()
@@ -129,7 +136,8 @@ def report(model: Hashable, consequence: str, error: Exception) -> str:
     else:
         reason = str(error) if isinstance(error, GpuError) else f"{type(error).__name__}: {error}"
     message = f"{consequence}: {' '.join(reason.split())[:_LONGEST_REASON].rstrip('.')}."
-    _setbacks.setdefault(model, []).append(message)
+    if message not in _setbacks.setdefault(model, []):
+        _setbacks[model].append(message)
     _say_once(message)
     return message
 
@@ -145,6 +153,11 @@ def forget(is_outdated: Callable[[Hashable], bool]) -> None:
         for key in [key for key in _loaded if is_outdated(key[0])]:
             del _loaded[key]
             _setbacks.pop(key[0], None)
+
+
+def setbacks(model: Hashable) -> list[str]:
+    """A message for each way that was given up for this model."""
+    return list(_setbacks.get(model, []))
 
 
 def fallbacks() -> list[str]:

@@ -99,6 +99,7 @@ class CudaStep:
     """A step on a GPU. Its arguments lie on the CPU, and are on the GPU only while it runs."""
 
     way = "native"
+    device = "cuda"
 
     def __init__(self, gpu: Gpu, program: Program, ending: int, what: str | None = None) -> None:
         self.why = f"It was compiled into one kernel for the {gpu.name}."

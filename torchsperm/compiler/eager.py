@@ -26,6 +26,7 @@ class EagerStep:
     ending: int
     why: str = ""
     way = "eager"
+    device = "cpu"
 
     def advance(
         self,

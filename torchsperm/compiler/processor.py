@@ -169,6 +169,7 @@ class ProcessorStep:
     """A step in this processor's code."""
 
     way = "native"
+    device = "cpu"
 
     def __init__(self, program: Program, rows: int, ending: int, what: str | None = None) -> None:
         target = this_processor()

@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsperm.compiler.program import Unsupported
 from torchsperm.compiler.tracing import trace
 from torchsperm.model.scenario import Scenario
 from torchsperm.model.steering import Steering, is_own_rule
@@ -24,10 +23,12 @@ def rule_identity(scenario: Scenario) -> dict[str, Any]:
         return {"rule": None}
     try:
         program = trace(functools.partial(_everything, kind), 2, CELL_NUMBERS + len(scenario.rule_parameters), [])
-    except Unsupported:
+    except Exception:  # users' code fails on stand-ins in many ways, and the run itself reports a true mistake
         return {"rule": None}
-    digest = hashlib.sha256(repr((program.nodes, program.outputs)).encode()).hexdigest()[:16]
-    return {"rule": [digest, scenario.rule.extremes(scenario)]}
+    digest = hashlib.sha256(repr((program.nodes, program.outputs)).encode())
+    for table in program.constants:  # the nodes have each table's type and shape, but not its numbers
+        digest.update(table.numpy().tobytes())
+    return {"rule": [digest.hexdigest()[:16], scenario.rule.extremes(scenario)]}
 
 
 def is_identifiable(scenario: Scenario) -> bool:

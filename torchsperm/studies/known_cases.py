@@ -11,21 +11,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsperm.compiler.choice import way_of
+from torchsperm.compiler.choice import Kernel, setbacks
 from torchsperm.dynamics.batch import Engine, Launch
 from torchsperm.dynamics.equations import Cells
 from torchsperm.dynamics.events import Status
-from torchsperm.dynamics.kernel import kernel_for
 from torchsperm.dynamics.noise import PERFECT_BINDING, Noise
 from torchsperm.fields.plume import recent_plume
 from torchsperm.model.presets import preset
 from torchsperm.numerics.counter_random import Key
-from torchsperm.numerics.packing import structure
+from torchsperm.numerics.packing import flattened
 from torchsperm.numerics.vectors import random_directions
 from torchsperm.sampling.arena import Arena
 
 _STEPS = 32
-_FEW, _MANY = 256, 2**15
+_FEW = 256  # cells, where each is compared with its own answer
+_MANY = 2**15  # cells, where a share or a mean is compared
 _STANDARD_ERRORS = 4.0
 _TIMED = ((2**12, 16), (2**13, 128), (2**16, 256), (2**20, 256))  # cells and steps
 _ENOUGH_SECONDS = 0.1
@@ -48,14 +48,18 @@ class KnownCases:
     """Abalone sperm around an egg in still water."""
 
     def __init__(self, engine: Engine) -> None:
-        self.engine, self.generator = engine, torch.Generator().manual_seed(0)
+        self.engine = engine
+        self.generator = torch.Generator().manual_seed(0)
         self.scenario = preset("abalone", shear_rate=0, field="point-source", field_resolution=0.5, c_bg=0)
         self.field = recent_plume(self.scenario).field
 
-    def way(self) -> tuple[str, str]:
-        """How the step runs, and why. The first call compiles it."""
-        launch = self._launch(self._arena(), _FEW)
-        return way_of(kernel_for(structure(launch.course), *self.engine.packed([launch]), True))
+    def kernel(self) -> Kernel:
+        """The step that runs the cases now. The first call compiles it, and checks it in shear and with noise."""
+        return self.engine.kernel(self._steered_launch())
+
+    def setbacks(self) -> list[str]:
+        """A message for each faster way that was given up for this step."""
+        return setbacks(flattened(self._steered_launch().course).layout)
 
     def checks(self) -> list[Check]:
         return [case() for case in (self.helix, self.straight_hits, self.plume, self.diffusion, self.steering)]
@@ -106,7 +110,7 @@ class KnownCases:
 
     def steering(self) -> Check:
         """In shear and with both kinds of noise. The random numbers are the same on every engine."""
-        launch = self._launch(self._arena(shear_rate=0.5), _FEW, diffusion=0.1, binding_rate=600)
+        launch = self._steered_launch()
         (eager,) = Engine(compiled=False).swim([launch])
         gaps = (self._ends(launch).position - eager.cells.position).stack().norm(dim=1)
         # A count of molecules may round either way, and then that path parts from its twin.
@@ -120,6 +124,9 @@ class KnownCases:
             if (seconds := time.perf_counter() - start) > _ENOUGH_SECONDS:
                 break
         return float(arrival.progress.steps.ceil().sum()) / seconds
+
+    def _steered_launch(self) -> Launch:
+        return self._launch(self._arena(shear_rate=0.5), _FEW, diffusion=0.1, binding_rate=600)
 
     def _arena(self, shear_rate: float = 0.0, **swimmer: float) -> Arena:
         """A scenario without gain or curvature would lose its field, and with it the common step."""

@@ -9,11 +9,13 @@ class UserFunction:
     """Any callable, as an opaque object that equals only itself.
 
     A callable's own `==` and hash may fail, or may call two different flows equal. And if it is a dataclass, its
-    tensors must not be taken for numbers of the cells. Its attributes can still be read through this object.
+    tensors must not be taken for numbers of the cells. Its attributes can still be read and set through this object.
     """
 
+    __wrapped__: Callable[..., Any]
+
     def __init__(self, function: Callable[..., Any]) -> None:
-        self.__wrapped__ = function
+        object.__setattr__(self, "__wrapped__", function)
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         return self.__wrapped__(*arguments, **keywords)
@@ -23,6 +25,9 @@ class UserFunction:
         if name.startswith("__") and name not in ("__name__", "__qualname__"):
             raise AttributeError(name)
         return getattr(self.__wrapped__, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        setattr(self.__wrapped__, name, value)  # kept here instead, it would be read back and never used
 
     def __eq__(self, other: object) -> bool:
         return callable(other) and _identity(self) == _identity(other)
