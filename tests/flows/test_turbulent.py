@@ -15,6 +15,7 @@ from torchsperm.model.turbulence import Intervals
 from torchsperm.model.validity import model_warnings
 from torchsperm.numerics.vectors import Vector, random_directions
 from torchsperm.sampling.moving_sources import MovingSources
+from torchsperm.sampling.sources import Chance, Design
 
 SIGMAS = 3.5
 SEA = ts.preset("arbacia", flow="turbulent", shear_rate=0.5, exposure_time=30, plume_age=10)
@@ -136,8 +137,9 @@ def test_the_plume_does_not_jump_between_intervals():
 def test_nothing_can_be_sensed_outside_the_moving_region(shear_rate):
     scenario, generator = SEA.replace(shear_rate=shear_rate, plume_age=0), torch.Generator().manual_seed(0)
     field, region, _ = turbulent_puffs(scenario, egg_gradients(scenario, 1, 3))
-    times = 30 * torch.rand(20_000, generator=generator)
-    surface = MovingSources(region)._surface(scenario, times, generator)[0]
+    height, around, depth = torch.rand(3, 20_000, generator=generator)
+    times = 30 * depth
+    surface = MovingSources(region)._surface(Design.of(scenario), times, Chance(None, height, around, depth))[0]
     assert field.concentration(surface, times.double()).max() < 16 * FAINT * scenario.baseline  # one for each puff
     assert surface.dot(surface).min() > scenario.egg_radius**2
 

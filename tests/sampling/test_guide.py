@@ -7,12 +7,12 @@ import torch
 
 import torchsperm as ts
 from torchsperm.dynamics.batch import Engine
+from torchsperm.dynamics.events import Status
 from torchsperm.fields.plume import recent_plume
 from torchsperm.sampling import pasts, plan
-from torchsperm.sampling.arena import Arena
+from torchsperm.sampling.arena import Arena, Starts
 from torchsperm.sampling.choice import choose_estimator
 from torchsperm.sampling.chunks import Task, run_tasks
-from torchsperm.sampling.flux_sums import Paths
 from torchsperm.sampling.guide import Guide, lessons_of
 from torchsperm.sampling.legs import Guidance
 
@@ -39,37 +39,60 @@ def test_the_guide_finds_a_known_chance_from_thinned_lessons():
     seen = 3 + 2 * torch.randn(40_000, 3, generator=generator)
     chance = (-1 + 0.5 * seen[:, 0] - 0.1 * seen[:, 1] ** 2 - 0.1 * seen[:, 0] * seen[:, 2]).sigmoid()
     hit = (torch.rand(len(seen), generator=generator) < chance).float()
-    guide = Guide.learned([lessons_of(seen, hit, torch.ones_like(hit))], int(hit.sum()), 1e4)
+    guide = Guide.learned([lessons_of(seen, hit, torch.ones_like(hit))], int(hit.sum()), 1e4, 0.01)
     # Ten coefficients from 4096 lessons, each with a variance of at most 1/4.
     assert (guide.chance(seen) - chance).square().mean().sqrt() < 2 * math.sqrt(10 / 4096 / 4)
-    weights = guide.least_weight(seen)
-    assert weights.min() == 1 and weights.max() <= math.sqrt(1e4) / 2 + 1e-3
+    least, most = guide.window(seen)
+    assert least[hit > 0].median() == pytest.approx(1, abs=0.02) and (most >= 2 * least).all()
+    assert least.max() <= math.sqrt(1e4) + 1e-3
 
 
 def test_too_few_hits_give_no_guide():
     seen, hit = torch.rand(500, 3), (torch.arange(500) < 5).float()
-    assert Guide.learned([lessons_of(seen, hit, torch.ones(500))], 5, 400) is None
+    assert Guide.learned([lessons_of(seen, hit, torch.ones(500))], 5, 400, 0.01) is None
+
+
+def swum(guidance, scenario, launch, weight, generator):
+    """The result of the legs, and their number."""
+    legs, ends, count = guidance.swim(scenario, launch, weight, generator), None, 0
+    with pytest.raises(StopIteration) as finished:
+        while True:
+            ends, count = Engine().swim([leg.keyed(generator) for leg in legs.send(ends)]), count + 1
+    return finished.value.value, count
 
 
 def test_legs_without_a_guide_are_the_unbroken_paths():
     flux, generator = flux_of(RARE), torch.Generator().manual_seed(0)
-    starts = Paths.of(flux.draw(500, generator)).starts
+    starts = Starts.joined([starts for starts, _ in flux.draw(500, generator)])
     launch = flux.onward(starts, generator)
-    legs, ends, count = Guidance(learns=True).swim(RARE, launch, starts.weight, generator), None, 0
-    with pytest.raises(StopIteration) as finished:
-        while True:
-            ends, count = Engine().swim(legs.send(ends)), count + 1
-    (whole,), found = Engine().swim([launch]), finished.value.value.arrival
-    assert count > 2 and torch.equal(torch.stack(found.cells), torch.stack(whole.cells))
-    assert torch.equal(found.progress.status, whole.progress.status)
-    torch.testing.assert_close(torch.stack(found.progress[1:3]), torch.stack(whole.progress[1:3]))
+    found, count = swum(Guidance(learns=True), RARE, launch, starts.weight, generator)
+    ((_, whole),) = Engine().swim([launch])
+    hits, order = found.hits.launch.sort()
+    assert count > 2 and len(hits) > 20 and torch.equal(hits, (whole.status == Status.HIT).nonzero()[:, 0])
+    assert found.steps == pytest.approx(int(whole.steps.ceil().sum()), abs=2)  # float32 may round a fraction away
+    torch.testing.assert_close(found.hits.time[order], (starts.time + whole.steps * launch.course.dt)[hits])
+    torch.testing.assert_close(found.hits.reach[order], whole.reach[hits])
+
+
+def test_copies_keep_their_launchs_weight_and_teach_its_chance():
+    scenario = RARE.replace(rotational_diffusion=0.05)
+    flux, generator = flux_of(scenario), torch.Generator().manual_seed(0)
+    starts = Starts.joined([starts for starts, _ in flux.draw(300, generator)])
+    launch, weight = flux.onward(starts, generator), torch.ones_like(starts.time)
+    # It gives every cell an even chance, and asks for a weight of at most 2·√2/10. So each becomes four copies.
+    guide = Guide(torch.zeros(10), torch.ones(10), torch.zeros(11, 11), usual=0.5, weight=0.1)
+    found, _ = swum(Guidance(guide, learns=True), scenario, launch, weight, generator)
+    copies = found.hits.launch.bincount()
+    assert (found.hits.weight == 0.25).all() and set(copies.tolist()) == {0, 1, 2, 3, 4}
+    lessons = found.lessons()
+    assert lessons[lessons[:, -1] > 0, -3].sum() == pytest.approx(len(found.hits.launch))
 
 
 @pytest.mark.parametrize("changes", [{}, {"corotation": True, "binding_rate": 6000}], ids=["plain", "noisy"])
 def test_even_a_guide_that_has_it_backwards_leaves_p_unbiased(changes):
     flux = flux_of(RARE.replace(**changes))
     plain = tally_of(flux, 12_000, Guidance(learns=True))
-    guide = Guide.learned([plain.lessons], plain.hits, 1e4)
+    guide = Guide.learned([plain.lessons], plain.hits, 1e4, 0.01)
     backwards = dataclasses.replace(guide, form=-guide.form, usual=0.99, lowest_rate=0.3)
     good, bad = (tally_of(flux, 20_000, Guidance(one), seed=1) for one in (guide, backwards))
     assert bad.hits < 0.85 * good.hits
@@ -91,7 +114,7 @@ def test_the_share_that_is_traced_back_corrects_the_others(monkeypatch):
     # With no brief trace at all, the others take every crossing for a first one.
     monkeypatch.setattr(pasts, "_LAST_TURNS", 0)
     monkeypatch.setattr(pasts, "_SHARE_TRACED", 0.25)
-    tracing = pasts.traced_back(flux.arena, back, 1, generator)
+    tracing = pasts.traced_back(flux.arena, back, torch.ones(len(exact), dtype=torch.long), generator)
     with pytest.raises(StopIteration) as finished:
         tracing.send(Engine().swim(next(tracing)))
     past, error = finished.value.value, math.sqrt(float(1 - exact.mean()) * (1 / 0.25 - 1) / len(exact))

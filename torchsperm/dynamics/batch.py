@@ -6,7 +6,7 @@ A cell's path depends on nothing but its own numbers, so how launches are groupe
 import functools
 import threading
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -36,7 +36,7 @@ class Launch(NamedTuple):
     cells: Cells
 
     def select(self, index: Tensor) -> "Launch":
-        return Launch(selected(self.course, index), Cells(*(value[index] for value in self.cells)))
+        return Launch(selected(self.course, index), Cells(*torch.stack(self.cells)[:, index]))
 
     def keyed(self, generator: torch.Generator) -> "Launch":
         """With a key for each cell's random numbers. If the course needs none, nothing is drawn."""
@@ -73,13 +73,13 @@ class Engine:
         for index, flat in enumerate(flats):
             groups[flat.layout].append(index)
         arrivals = {}
-        for members in groups.values():
+        for layout, members in groups.items():
             counts = [len(launches[index].cells.x) for index in members]
             cells = torch.cat([torch.stack(launches[index].cells) for index in members], dim=1)
             state = starting_state(cells.to(self.dtype))
             if sum(counts):
                 example = launches[members[counts.index(max(counts))]]
-                self._advance(example, state, *pack([flats[index] for index in members], counts, self.dtype))
+                self._advance(layout, example, state, *pack([flats[index] for index in members], counts, self.dtype))
             _report_failures(state[STATUS_ROW])
             for index, part in zip(members, state.split(counts, dim=1), strict=True):
                 arrivals[index] = Arrival(*unstacked(part))
@@ -106,20 +106,22 @@ class Engine:
 
     def kernel(self, launch: Launch) -> Kernel:
         """The step for all launches of this one's layout. If it is new, it is checked on these cells."""
-        layout = flattened(launch.course).layout
+        return self._kernel(flattened(launch.course).layout, launch)
+
+    def _kernel(self, layout: Hashable, launch: Launch) -> Kernel:
         eager = functools.partial(step, layout)
         ending = len(launch.cells)  # the status is the first row after those of the cells
         if not self.compiled or self.dtype != torch.float32:
             return EagerStep(eager, ending)
         return compiled(eager, ending, layout, self.device, lambda: self.packed(_trial(launch)))
 
-    def _advance(self, example: Launch, state: Tensor, rows: Tensor, tables: list[Tensor]) -> None:
+    def _advance(self, layout: Hashable, example: Launch, state: Tensor, rows: Tensor, tables: list[Tensor]) -> None:
         """Advance `state` in place until no cell swims."""
         try:
-            self.kernel(example).advance(state, rows, tables, ENDLESS, self.threads, self.stop)
+            self._kernel(layout, example).advance(state, rows, tables, ENDLESS, self.threads, self.stop)
         except GpuError as error:  # it may run out of memory, or be taken away
-            replace(self, device="cpu")._advance(example, state, rows, tables)
-            give_up_gpu(flattened(example.course).layout, error)
+            replace(self, device="cpu")._advance(layout, example, state, rows, tables)
+            give_up_gpu(layout, error)
 
 
 def starting_state(cells: Tensor) -> Tensor:

@@ -162,7 +162,8 @@ def _swim_or_reenter(course: Course, cells: Cells, progress: Progress, time: Ten
     status = torch.where(progress.outside < _MOST_ATTEMPTS, progress.status, float(Status.ABANDONED))
     status = torch.where(reach < torch.inf, status, float(Status.FAILED))
     refused = progress._replace(status=status, reach=reach, attempts=attempts, outside=progress.outside + 1)
-    return moved, Progress(*_either(is_outside & ~entry.is_accepted, refused, swum))
+    is_refused = torch.where(is_outside, ~entry.is_accepted, False)  # as a `where`, the attempt is seldom computed
+    return moved, Progress(*_either(is_refused, refused, swum))
 
 
 def _swim(course: Course, cells: Cells, progress: Progress, time: Tensor) -> tuple[Cells, Progress]:

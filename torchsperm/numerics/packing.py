@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import itertools
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -110,11 +111,14 @@ def unpack(layout: Any, rows: Iterator[Tensor], tables: Iterator[Tensor]) -> Any
 
 
 def mapped(node: T, function: Callable[[Any], Any], kinds: Any = Tensor) -> T:
-    """A copy with `function` applied to each of its tensors, or its parts of other `kinds`, in a fixed order."""
+    """The object with `function` applied to each of its tensors, or its parts of other `kinds`, in a fixed order."""
     if isinstance(node, kinds):
         return function(node)
     members = _members(node)
-    return node if members is None else _built(type(node), [mapped(member, function, kinds) for member in members])
+    if members is None:
+        return node
+    changed = [mapped(member, function, kinds) for member in members]
+    return node if all(map(operator.is_, changed, members)) else _built(type(node), changed)
 
 
 def selected(node: T, index: Tensor) -> T:
@@ -122,10 +126,10 @@ def selected(node: T, index: Tensor) -> T:
 
     def pick(part: Tensor | Lookup) -> Tensor | Lookup:
         if isinstance(part, Lookup):
-            return dataclasses.replace(part, slot=selected(part.slot, index))
+            return dataclasses.replace(part, slot=part.slot[index]) if part.slot.ndim else part
         return part[index] if part.ndim else part
 
-    return mapped(node, pick, Tensor | Lookup)
+    return mapped(node, pick, (Tensor, Lookup))
 
 
 def for_eggs(node: T, egg: Tensor | None) -> T:

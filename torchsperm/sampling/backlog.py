@@ -50,8 +50,11 @@ class Backlog:
         this = _Round(receive)
         self._waiting.extend(Job(task, this, position) for position, task in enumerate(tasks))
 
-    def take(self, most_paths: int, most_chunks: int, most_bytes: float) -> list[Job]:
-        """A batch whose memory is bounded. Stored chunks are handed on instead, so it is empty once nothing waits."""
+    def take(self, most_paths: int, most_chunks: int, most_bytes: float = 0) -> list[Job]:
+        """A batch whose memory is bounded. Stored chunks are handed on instead, so it is empty once nothing waits.
+
+        A batch copies its chunks' own tables, so beyond `most_bytes` of them a chunk goes alone.
+        """
         batch: list[Job] = []
         paths = tables = 0.0
         while self._waiting and len(batch) < most_chunks:
@@ -68,11 +71,8 @@ class Backlog:
         return batch
 
     def share(self, slots: int) -> list[Job]:
-        """A batch for one of that many processors. Batches shrink to single chunks as the backlog empties.
-
-        A chunk with tables of its own goes alone, since a batch would have to copy them.
-        """
-        return self.take(_MOST_PATHS_A_SLOT, max(1, len(self) // (_BATCHES_A_SLOT * slots)), 0)
+        """A batch for one of that many processors. Batches shrink to single chunks as the backlog empties."""
+        return self.take(_MOST_PATHS_A_SLOT, max(1, len(self) // (_BATCHES_A_SLOT * slots)))
 
     def finish(self, batch: Sequence[Job], tallies: Sequence[Tally]) -> None:
         for job, tally in zip(batch, tallies, strict=True):

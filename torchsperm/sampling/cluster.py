@@ -16,6 +16,8 @@ from typing import Any, NamedTuple
 from torchsperm.errors import InputError, SimulationError
 from torchsperm.fields.plume import Plume
 from torchsperm.model.scenario import Scenario
+from torchsperm.numerics.packing import flattened, has_user_code
+from torchsperm.sampling.arena import Arena
 from torchsperm.sampling.backlog import Backlog, Job
 from torchsperm.sampling.cluster_worker import Order, build_plume, run_chunks
 from torchsperm.sampling.settings import Execution
@@ -37,7 +39,6 @@ class _Sent(NamedTuple):
 class DaskWorkers:
     def __init__(self, client: Any, execution: Execution) -> None:
         self.client, self.order = client, Order(uuid.uuid4().hex, execution.device, execution.compiled)
-        self.on_gpu = execution.device == "cuda" and execution.compiled
         self._shipper = Shipper(client)
         self._running: dict[Any, _Sent] = {}
         self._finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
@@ -50,6 +51,11 @@ class DaskWorkers:
         with suppress(Exception):  # the cluster may be what failed
             self.client.cancel(list(self._running))
         self._shipper, self._running = Shipper(self.client), {}
+
+    def runs_on_gpu(self, arena: Arena) -> bool:
+        """Only a worker could tell whether 'auto' finds a GPU, or whether a user's code compiles."""
+        order = self.order
+        return order.device == "cuda" and order.compiled and not has_user_code(flattened(arena.system).layout)
 
     def plumes(self, scenarios: Sequence[Scenario]) -> list[Plume]:
         shipper = self._shipper = Shipper(self.client)

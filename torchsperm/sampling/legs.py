@@ -19,7 +19,8 @@ from torchsperm.sampling.arena import roulette
 from torchsperm.sampling.estimator import Array, steps_taken
 from torchsperm.sampling.guide import Guide, features, lessons_of
 
-_FIRST_LEG = 64  # steps; each later leg is as long as all before. A look at a cell costs about as much as ten steps.
+# Steps. Each later leg is twice as long as all before: more looks gain only a few per cent, and take Python's time.
+_FIRST_LEG = 128
 _LONGEST_NOISY_LEG = 512  # steps; noise can change a cell's prospects at any age
 _MOST_COPIES = 16  # at one look, so that a wrong guess cannot flood a batch
 
@@ -99,7 +100,9 @@ class Guidance:
             origin = origin[parent]
             course, cells = launch.select(followed)
 
-            length = min(max(_FIRST_LEG, age), _LONGEST_NOISY_LEG) if scenario.is_noisy else max(_FIRST_LEG, age)
+            length = max(_FIRST_LEG, 2 * age)
+            if scenario.is_noisy:
+                length = min(length, _LONGEST_NOISY_LEG)
             leg = Launch(dataclasses.replace(course, step_limit=course.step_limit.clamp(max=length)), cells)
             (arrival,) = yield [leg]
             status = arrival.progress.status

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -44,15 +45,18 @@ _MOST_CHUNKS = 1024  # in a round
 class SamplingPlan:
     """Sampling goes in rounds. Each follows from the rounds before, and not from the number of workers.
 
-    A GPU takes as long for a few paths as for many thousands. So `on_gpu`, every chunk is of the largest size.
+    A GPU takes as long for a few paths as for many thousands. So there, every chunk is of the largest size.
     """
 
-    def __init__(self, scenario: Scenario, plume: Plume | None, sampling: Sampling, on_gpu: bool = False) -> None:
+    def __init__(
+        self, scenario: Scenario, plume: Plume | None, sampling: Sampling, runs_on_gpu: Callable[[Arena], bool]
+    ) -> None:
         self.scenario, self.plume, self.sampling = scenario, plume, sampling
-        self.on_gpu = on_gpu
         self.cap = sampling.cells or sampling.max_cells or math.inf
         self.overhead = _OWN_EGGS if has_own_eggs(scenario) else 1
-        self._begin(choose_estimator(Arena.of(scenario, plume.field if plume else None), plume, sampling.method))
+        arena = Arena.of(scenario, plume.field if plume else None)
+        self.on_gpu = runs_on_gpu(arena)
+        self._begin(choose_estimator(arena, plume, sampling.method))
 
     def _begin(self, estimator: Estimator) -> None:
         sampling, self.estimator = self.sampling, estimator
@@ -171,7 +175,8 @@ class SamplingPlan:
         if (self.expected - tally.cells) * steps_a_cell < _WORTH_LEARNING:
             self.estimator = dataclasses.replace(estimator, guidance=Guidance(estimator.guidance.guide))
         else:
-            guide = Guide.learned(self.lessons, self.taught, self.taught * self.expected / tally.cells)
+            hit_share = tally.hits / tally.cells
+            guide = Guide.learned(self.lessons, self.taught, hit_share * self.expected, hit_share)
             learns = self.taught < _ENOUGH_LESSONS or estimator.guidance.guide is None
             self.estimator = dataclasses.replace(estimator, guidance=Guidance(guide, learns))
             self.adaptations.append((tally.cells, self.expected))

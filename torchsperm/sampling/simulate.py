@@ -85,7 +85,7 @@ def _sample(
 ) -> list[SamplingPlan]:
     report(0.0, "computing the attractant fields" if any(scenario.steers for scenario in scenarios) else "starting")
     conditions = list(zip(scenarios, plumes_for(scenarios, workers), strict=True))
-    plans = side_by_side(lambda one: SamplingPlan(*one, sampling, workers.on_gpu), conditions)
+    plans = side_by_side(lambda one: SamplingPlan(*one, sampling, workers.runs_on_gpu), conditions)
     backlog = Backlog(checkpoints)
 
     def receive(plan: SamplingPlan, tally: Tally) -> None:

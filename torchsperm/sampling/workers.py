@@ -10,11 +10,14 @@ from typing import Protocol
 import torch
 
 from torchsperm.compiler.choice import has_eager_steps, usable_gpu
+from torchsperm.compiler.cuda import CudaStep
 from torchsperm.dynamics.batch import Engine
 from torchsperm.errors import InputError
 from torchsperm.fields.plume import Plume, plume_key, plume_of, recent_plume, relative_size
 from torchsperm.model.scenario import Scenario
+from torchsperm.numerics.seeds import seeded
 from torchsperm.numerics.threads import side_by_side, single_threads
+from torchsperm.sampling.arena import Arena
 from torchsperm.sampling.backlog import Backlog, Job
 from torchsperm.sampling.chunks import run_tasks
 from torchsperm.sampling.eggs import MOST_BYTES
@@ -24,13 +27,13 @@ from torchsperm.sampling.settings import Execution
 # The most paths, chunks and bytes of tables in a batch that has the whole device. A GPU's then takes under 2 GB.
 _WHOLE_BATCH = {"cpu": (2**18, 64, 2 * MOST_BYTES), "cuda": (2**22, 1024, 4 * MOST_BYTES)}
 _WAKE_SECONDS = 0.2  # on Windows, a wait without a limit does not take a Ctrl-C
+_TRIED_CELLS = 256
 _CONNECT_SECONDS = 5
 
 
 class Workers(Protocol):
-    @property
-    def on_gpu(self) -> bool:
-        """Whether the chunks are known to run on a GPU."""
+    def runs_on_gpu(self, arena: Arena) -> bool:
+        """Whether the arena's chunks are known to run on a GPU."""
 
     def plumes(self, scenarios: Sequence[Scenario]) -> list[Plume]:
         """The plumes that the next chunks will need."""
@@ -57,9 +60,13 @@ class LocalWorkers:
     def __init__(self, execution: Execution) -> None:
         self.engine = engine_for(execution.device, execution.compiled)
 
-    @property
-    def on_gpu(self) -> bool:
-        return self.engine.device == "cuda"
+    def runs_on_gpu(self, arena: Arena) -> bool:
+        """The step is tried, since a GPU's rounds would take hours if it turned out to run eagerly."""
+        if self.engine.device != "cuda":
+            return False
+        generator = seeded(0)
+        launch = arena.launch(arena.uniform_starts(_TRIED_CELLS, generator), arena.scenario.exposure_time)
+        return isinstance(self.engine.kernel(launch.keyed(generator)), CudaStep)
 
     def plumes(self, scenarios: Sequence[Scenario]) -> list[Plume]:
         """A sweep's large fields are not remembered: its groups are sized so that few are in memory."""
@@ -70,8 +77,8 @@ class LocalWorkers:
 
         A GPU and an eager step need large batches instead, so there all chunks go in step.
         """
-        if self.engine.device == "cpu" and self.engine.compiled:
-            self._run(backlog, backlog.take(1, 1, 0))  # the first shows whether the step compiles
+        if self.engine.device == "cpu" and self.engine.compiled and (first := backlog.take(1, 1)):
+            self._run(backlog, first)  # it shows whether the step compiles
             self._share_out(backlog)
         while batch := backlog.take(*_WHOLE_BATCH[self.engine.device]):
             self._run(backlog, batch)

@@ -64,7 +64,14 @@ class ForwardResult:
         """The probability of a hit by each time, for each condition."""
         import pandas as pd
 
-        return pd.DataFrame(hit_time_columns(self))
+        columns: defaultdict[str, list[Any]] = defaultdict(list)
+        for label, one in zip(self.labels, self.encounters, strict=True):
+            curves = {"time": one.times, "p_encounter": one.p_by_time, "p_encounter_se": one.p_by_time_se}
+            for name, value in label.items():
+                columns[name] += [value] * len(one.times)
+            for name, curve in curves.items():
+                columns[name] += curve.tolist()
+        return pd.DataFrame(columns)
 
     @property
     def warnings(self) -> list[str]:
@@ -75,18 +82,6 @@ class ForwardResult:
         from torchsperm.plotting.sweep import plot_sweep
 
         return plot_sweep(self.rows, list(self.labels[0]), title)
-
-
-def hit_time_columns(result: ForwardResult) -> dict[str, list[Any]]:
-    """Those of `hit_times`, as plain lists."""
-    columns: defaultdict[str, list[Any]] = defaultdict(list)
-    for label, one in zip(result.labels, result.encounters, strict=True):
-        curves = {"time": one.times, "p_encounter": one.p_by_time, "p_encounter_se": one.p_by_time_se}
-        for name, value in label.items():
-            columns[name] += [value] * len(one.times)
-        for name, curve in curves.items():
-            columns[name] += curve.tolist()
-    return dict(columns)
 
 
 def conditions(
