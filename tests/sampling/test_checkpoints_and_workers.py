@@ -1,4 +1,5 @@
 import errno
+import itertools
 import json
 import os
 import signal
@@ -13,6 +14,8 @@ import numpy as np
 import pytest
 
 import torchsperm as ts
+from torchsperm.numerics.threads import torch_threads
+from torchsperm.sampling import workers
 
 PROGRAMS = Path(sys.executable).parent
 RUN = "forward --preset abalone --shear 1,4 --field point-source --rel-error 0.015 --seed 5 --json"
@@ -89,6 +92,33 @@ def test_finished_chunks_are_not_computed_again(tmp_path, monkeypatch):
     assert ts.forward("purpuratus", [3], execution=execution).rows == first
 
 
+def test_the_numbers_do_not_depend_on_the_number_of_cores():
+    rare = ts.preset("arbacia", exposure_time=60, field="point-source", rotational_diffusion=0.01)
+    found = []
+    for cores in (1, 5):
+        with torch_threads(cores):
+            found.append(ts.forward(rare, [0.1, 0.5], cells=6000).rows)
+    assert found[0] == found[1]
+
+
+def test_an_error_in_one_chunk_stops_those_that_are_swimming(monkeypatch):
+    started, stopped, run_tasks = itertools.count(), [], workers.run_tasks
+
+    def failing(tasks, engine):
+        number = next(started)
+        if number == 0:  # it runs alone
+            return run_tasks(tasks, engine)
+        if number == 2:
+            raise ZeroDivisionError
+        stopped.append(engine.stop.wait(60))
+        return run_tasks(tasks, engine)
+
+    monkeypatch.setattr(workers, "run_tasks", failing)
+    with torch_threads(2), pytest.raises(ZeroDivisionError):
+        ts.forward(ts.preset("abalone", chemotaxis=False), [0, 1, 2, 3, 4], cells=100)
+    assert stopped and all(stopped)
+
+
 def test_a_guided_run_resumes_to_the_same_numbers_and_ignores_chunks_of_another_guide(tmp_path):
     rare, stored = ts.preset("arbacia", exposure_time=200, field="point-source"), ts.Execution(checkpoints=tmp_path)
     ts.forward(rare, [0.1], rel_error=0.03, execution=stored)
@@ -108,7 +138,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_numbers(command, unbroken
     )
     with ExitStack() as stack:
         start(stack, "dask", "scheduler", "--port", str(port), *local, **quiet)
-        workers = [
+        processes = [
             start(stack, "dask", "worker", address, "--nthreads", "1", "--no-nanny", "--name", name, *local, **quiet)
             for name in "ab"
         ]
@@ -118,7 +148,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_numbers(command, unbroken
 
         run = start(stack, "torchsperm", *RUN.split(), "--scheduler", address, "--out", "run", stdout=subprocess.PIPE)
         wait_for(lambda: len(chunks()) >= 2 and client.processing()[victim])
-        workers[0].kill()
+        processes[0].kill()
         assert json.loads(run.communicate(timeout=300)[0])["results"] == unbroken
 
         rare = ts.preset("arbacia", shear_rate=0.3, exposure_time=20, field="point-source")

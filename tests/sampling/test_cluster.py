@@ -41,7 +41,7 @@ def on(workers, scenarios, monkeypatch, **sampling):
 
 
 def test_a_precise_sweep_has_work_for_many_slots(monkeypatch):
-    slots, curve = Slots(16), [RARE.replace(exposure_time=360, shear_rate=rate) for rate in (0, 0.1, 0.3)]
+    slots, curve = Slots(12), [RARE.replace(exposure_time=360, shear_rate=rate) for rate in (0, 0.1, 0.3)]
     on(slots, curve, monkeypatch, rel_error=0.01)
     assert slots.work / (slots.count * slots.now) > 0.8
 

@@ -39,17 +39,17 @@ def test_the_guide_finds_a_known_chance_from_thinned_lessons():
     seen = 3 + 2 * torch.randn(40_000, 3, generator=generator)
     chance = (-1 + 0.5 * seen[:, 0] - 0.1 * seen[:, 1] ** 2 - 0.1 * seen[:, 0] * seen[:, 2]).sigmoid()
     hit = (torch.rand(len(seen), generator=generator) < chance).float()
-    guide = Guide.learned([lessons_of(seen, hit, torch.ones_like(hit))], int(hit.sum()), 1e4, 0.01)
+    guide = Guide.learned([lessons_of(seen, hit, torch.ones_like(hit))], int(hit.sum()), 1e4)
     # Ten coefficients from 4096 lessons, each with a variance of at most 1/4.
     assert (guide.chance(seen) - chance).square().mean().sqrt() < 2 * math.sqrt(10 / 4096 / 4)
     least, most = guide.window(seen)
     assert least[hit > 0].median() == pytest.approx(1, abs=0.02) and (most >= 2 * least).all()
-    assert least.max() <= math.sqrt(1e4) + 1e-3
+    assert least.max() <= math.sqrt(1e4 / 2) + 1e-3
 
 
 def test_too_few_hits_give_no_guide():
     seen, hit = torch.rand(500, 3), (torch.arange(500) < 5).float()
-    assert Guide.learned([lessons_of(seen, hit, torch.ones(500))], 5, 400, 0.01) is None
+    assert Guide.learned([lessons_of(seen, hit, torch.ones(500))], 5, 400) is None
 
 
 def swum(guidance, scenario, launch, weight, generator):
@@ -92,7 +92,7 @@ def test_copies_keep_their_launchs_weight_and_teach_its_chance():
 def test_even_a_guide_that_has_it_backwards_leaves_p_unbiased(changes):
     flux = flux_of(RARE.replace(**changes))
     plain = tally_of(flux, 12_000, Guidance(learns=True))
-    guide = Guide.learned([plain.lessons], plain.hits, 1e4, 0.01)
+    guide = Guide.learned([plain.lessons], plain.hits, 1e4)
     backwards = dataclasses.replace(guide, form=-guide.form, usual=0.99, lowest_rate=0.3)
     good, bad = (tally_of(flux, 20_000, Guidance(one), seed=1) for one in (guide, backwards))
     assert bad.hits < 0.85 * good.hits
@@ -128,6 +128,7 @@ def test_the_share_that_is_traced_back_corrects_the_others(monkeypatch):
 def test_p_never_falls_with_time_although_corrections_are_negative(monkeypatch):
     monkeypatch.setattr(pasts, "_LAST_TURNS", 0)
     flux = flux_of(RARE.replace(exposure_time=10))
+    monkeypatch.setattr(pasts, "crowding", lambda _, traced: 1.0 * (traced.cells.x > 0))  # half were there before
     tally = tally_of(flux, 1000)
     assert (np.diff(tally.sums[0]) < 0).any() and (np.diff(flux.curve(tally).p) >= 0).all()
 
@@ -141,6 +142,7 @@ def test_with_cells_only_a_pilot_is_spent_on_finding_that_hits_are_common(monkey
         return tasks
 
     monkeypatch.setattr(plan.SamplingPlan, "next_round", counted)
-    result = ts.simulate([RARE.replace(egg_density=8, exposure_time=20)], ts.Sampling(cells=16_000))[0]
+    # P is above 0.03, which the pilot can tell from the limit of 0.02.
+    result = ts.simulate([RARE.replace(egg_density=8, exposure_time=30)], ts.Sampling(cells=16_000))[0]
     assert (result.method, result.cells, spent["renewal"]) == ("renewal", 16_000, 16_000)
     assert 0 < spent["flux"] <= 16_000 / 10

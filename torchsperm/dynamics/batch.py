@@ -36,7 +36,7 @@ class Launch(NamedTuple):
     cells: Cells
 
     def select(self, index: Tensor) -> "Launch":
-        return Launch(selected(self.course, index), Cells(*torch.stack(self.cells)[:, index]))
+        return Launch(selected(self.course, index), Cells(*torch.stack(self.cells)[:, index].unbind()))
 
     def keyed(self, generator: torch.Generator) -> "Launch":
         """With a key for each cell's random numbers. If the course needs none, nothing is drawn."""

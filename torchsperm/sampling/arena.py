@@ -25,7 +25,7 @@ from torchsperm.flows.turbulent import TurbulentFlow, egg_gradients
 from torchsperm.model.scenario import Scenario
 from torchsperm.model.time_step import time_step
 from torchsperm.numerics.counter_random import Key
-from torchsperm.numerics.packing import converted, for_eggs
+from torchsperm.numerics.packing import converted, flattened, for_eggs, unpack
 from torchsperm.numerics.region import Region
 from torchsperm.numerics.vectors import Quaternion, Vector, as_points, random_directions, random_frames, uniform
 
@@ -44,10 +44,11 @@ class Starts(NamedTuple):
 
     @staticmethod
     def joined(parts: Sequence["Starts"]) -> "Starts":
-        position = Vector.unstack(torch.cat([part.position.stack() for part in parts]))
-        frame = Quaternion(*torch.cat([torch.stack(part.frame) for part in parts], dim=1))
-        _, _, time, weight, eggs = zip(*parts, strict=True)
-        return Starts(position, frame, torch.cat(time), torch.cat(weight), None if eggs[0] is None else torch.cat(eggs))
+        if len(parts) == 1:
+            return parts[0]
+        flats = [flattened(part) for part in parts]
+        rows = map(torch.cat, zip(*(flat.rows for flat in flats), strict=True))
+        return unpack(flats[0].layout, rows, iter(()))
 
     def select(self, index: Tensor) -> "Starts":
         egg = None if self.egg is None else self.egg[index]

@@ -101,11 +101,8 @@ class Guide:
     lowest_rate: float = 1.0
 
     @staticmethod
-    def learned(lessons: list[Array], hits: int, expected_hits: float, hit_share: float) -> "Guide | None":
-        """From the lessons of this many hits, or None if they are too few.
-
-        The run will have `expected_hits`, and `hit_share` of its launches hit.
-        """
+    def learned(lessons: list[Array], hits: int, expected_hits: float) -> "Guide | None":
+        """From the lessons of this many hits, for a run that will have `expected_hits`. None if they are too few."""
         table = torch.from_numpy(condensed(lessons))
         launched = table[table[:, _LAUNCH] > 0]
         if min(hits, len(launched)) < _FEWEST_HITS:
@@ -118,7 +115,7 @@ class Guide:
         form = _fitted(_standard(seen, centre, scale).double(), as_hit / odds, as_miss).float()
         form[0, 0] += math.log(odds)
         usual = float(Guide(centre, scale, form).chance(launched[:, :_HIT]).median())
-        lowest = _lowest_rate(hits, expected_hits, hit_share)
+        lowest = _lowest_rate(hits, expected_hits)
         return Guide(centre, scale, form, usual, float(launched[:, _LAUNCH].median()), lowest)
 
     def chance(self, seen: Tensor) -> Tensor:
@@ -136,12 +133,11 @@ class Guide:
         return least, _WINDOW * least * (1 - chance).rsqrt()
 
 
-def _lowest_rate(hits: int, expected_hits: float, hit_share: float) -> float:
+def _lowest_rate(hits: int, expected_hits: float) -> float:
     """The share of hopeless cells that is followed all the same, in case the guide is wrong about them."""
     unseen = 6 / hits  # where no hit was seen, there may still be a few in `hits`
-    within_the_error = 1 / math.sqrt(expected_hits)  # no single hit counts more than the final error
-    cheap = 0.2 * hit_share  # so many cost little beside the paths that hit
-    return min(max(unseen, within_the_error, cheap, _LOWEST_RATE), 1.0)
+    within_the_error = math.sqrt(2 / expected_hits)  # no single hit adds more than half of the final variance
+    return min(max(unseen, within_the_error, _LOWEST_RATE), 1.0)
 
 
 def _standard(seen: Tensor, centre: Tensor, scale: Tensor) -> Tensor:

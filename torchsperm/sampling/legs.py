@@ -19,8 +19,7 @@ from torchsperm.sampling.arena import roulette
 from torchsperm.sampling.estimator import Array, steps_taken
 from torchsperm.sampling.guide import Guide, features, lessons_of
 
-# Steps. Each later leg is twice as long as all before: more looks gain only a few per cent, and take Python's time.
-_FIRST_LEG = 128
+_FIRST_LEG = 128  # steps; each later leg is as long as all before. More looks gain little, and take Python's time.
 _LONGEST_NOISY_LEG = 512  # steps; noise can change a cell's prospects at any age
 _MOST_COPIES = 16  # at one look, so that a wrong guess cannot flood a batch
 
@@ -98,9 +97,9 @@ class Guidance:
             followed, weight = self._window(scenario, seen, weight[parent], generator)
             parent = parent[followed]
             origin = origin[parent]
-            course, cells = launch.select(followed)
+            course, cells = launch.select(followed) if self.guide else launch
 
-            length = max(_FIRST_LEG, 2 * age)
+            length = max(_FIRST_LEG, age)
             if scenario.is_noisy:
                 length = min(length, _LONGEST_NOISY_LEG)
             leg = Launch(dataclasses.replace(course, step_limit=course.step_limit.clamp(max=length)), cells)

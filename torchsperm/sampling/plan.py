@@ -35,7 +35,8 @@ _FIRST_SHARE = {"flux": 0.2, "renewal": 0.05, "direct": 0.05}
 _FIRST_SHARE_OF_CELLS = 1 / 32
 _FEWEST_PATHS, _FIRST_PATHS, _MOST_PATHS = 512, 1024, 2**16  # in a chunk
 # A chunk's other work should be small beside its steps. Precise runs accept more of it, to have chunks for a cluster.
-_LEAST_STEPS, _PRECISE, _ROUGH = 2.5e6, 0.01, 0.04  # for a run that is precise; the relative errors
+_LEAST_STEPS, _PRECISE, _ROUGH = 5e6, 0.01, 0.02  # for a run that is precise; the relative errors
+_FEWEST_CHUNKS = 8  # in a round of a precise run, however small: the next round has to wait for it
 _WORTH_LEARNING = 4e6  # steps that are still to come
 _OWN_EGGS = 4  # times as many paths, for a chunk that has to make its own tables
 _CHUNKS_TO_GROW = 64  # by a factor of e; a round that matters then has work for as many workers
@@ -163,7 +164,9 @@ class SamplingPlan:
         steps_a_cell = max(last.steps, 1) / last.cells
         rel_error = _PRECISE if self.sampling.cells else self.sampling.rel_error
         steps = _LEAST_STEPS * min(max(rel_error, _PRECISE), _ROUGH) / _PRECISE
-        self.least_paths = max(steps * estimator.paths_per_cell / steps_a_cell, _FEWEST_PATHS * self.overhead)
+        shared_out = (self.target - tally.cells) / _FEWEST_CHUNKS * max(rel_error / _PRECISE, 1)
+        cells = min(steps / steps_a_cell, shared_out)
+        self.least_paths = max(cells * estimator.paths_per_cell, _FEWEST_PATHS * self.overhead)
         if not isinstance(estimator, Flux):
             return
         if has_own_eggs(self.scenario):
@@ -175,8 +178,7 @@ class SamplingPlan:
         if (self.expected - tally.cells) * steps_a_cell < _WORTH_LEARNING:
             self.estimator = dataclasses.replace(estimator, guidance=Guidance(estimator.guidance.guide))
         else:
-            hit_share = tally.hits / tally.cells
-            guide = Guide.learned(self.lessons, self.taught, hit_share * self.expected, hit_share)
+            guide = Guide.learned(self.lessons, self.taught, tally.hits * self.expected / tally.cells)
             learns = self.taught < _ENOUGH_LESSONS or estimator.guidance.guide is None
             self.estimator = dataclasses.replace(estimator, guidance=Guidance(guide, learns))
             self.adaptations.append((tally.cells, self.expected))
