@@ -36,7 +36,9 @@ _FIRST_SHARE_OF_CELLS = 1 / 32
 _FEWEST_PATHS, _FIRST_PATHS, _MOST_PATHS = 512, 1024, 2**16  # in a chunk
 # A chunk's other work should be small beside its steps. Precise runs accept more of it, to have chunks for a cluster.
 _LEAST_STEPS, _PRECISE, _ROUGH = 5e6, 0.01, 0.02  # for a run that is precise; the relative errors
-_FEWEST_CHUNKS = 8  # in a round of a precise run, however small: the next round has to wait for it
+# The next round waits for the last chunk. So a chunk takes at most this share of what is left of its round, and the
+# last ones are smaller than the others by as much.
+_TAPER = 1 / 4
 _WORTH_LEARNING = 4e6  # steps that are still to come
 _OWN_EGGS = 4  # times as many paths, for a chunk that has to make its own tables
 _CHUNKS_TO_GROW = 64  # by a factor of e; a round that matters then has work for as many workers
@@ -101,7 +103,9 @@ class SamplingPlan:
         while self.issued < self.target and len(tasks) < _MOST_CHUNKS:
             paths = min(max(self.least_paths, min(self.issued, whole) * per_cell / _CHUNKS_TO_GROW), _MOST_PATHS)
             if fits_the_round:
-                paths = min(paths, max((self.target - self.issued) * per_cell, _FEWEST_PATHS * self.overhead))
+                left = (self.target - self.issued) * per_cell
+                tapered = _TAPER * max(left, self.least_paths)
+                paths = min(paths, max(min(left, tapered), _FEWEST_PATHS * self.overhead))
             if self.on_gpu:
                 paths = _MOST_PATHS
             size = int(min(math.ceil(paths / per_cell), self.cap - self.issued))
@@ -164,9 +168,7 @@ class SamplingPlan:
         steps_a_cell = max(last.steps, 1) / last.cells
         rel_error = _PRECISE if self.sampling.cells else self.sampling.rel_error
         steps = _LEAST_STEPS * min(max(rel_error, _PRECISE), _ROUGH) / _PRECISE
-        shared_out = (self.target - tally.cells) / _FEWEST_CHUNKS * max(rel_error / _PRECISE, 1)
-        cells = min(steps / steps_a_cell, shared_out)
-        self.least_paths = max(cells * estimator.paths_per_cell, _FEWEST_PATHS * self.overhead)
+        self.least_paths = max(steps * estimator.paths_per_cell / steps_a_cell, _FEWEST_PATHS * self.overhead)
         if not isinstance(estimator, Flux):
             return
         if has_own_eggs(self.scenario):
