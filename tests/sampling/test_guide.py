@@ -42,8 +42,9 @@ def test_the_guide_finds_a_known_chance_from_thinned_lessons():
     guide = Guide.learned([lessons_of(seen, hit, torch.ones_like(hit))], int(hit.sum()), 1e4)
     # Ten coefficients from 4096 lessons, each with a variance of at most 1/4.
     assert (guide.chance(seen) - chance).square().mean().sqrt() < 2 * math.sqrt(10 / 4096 / 4)
-    least, most = guide.window(seen)
+    least, most = guide.window(seen, torch.ones(len(seen)))
     assert least[hit > 0].median() == pytest.approx(1, abs=0.02) and (most >= 2 * least).all()
+    torch.testing.assert_close(guide.window(seen, torch.full((len(seen),), 1 / 16))[0], least / 2)
     assert least.max() <= math.sqrt(1e4 / 2) + 1e-3
 
 

@@ -24,6 +24,9 @@ _MOST_LESSONS = 2048  # of hits, and as many of misses
 _FEWEST_HITS = 16
 _FURTHEST = 4.0  # standard deviations; the fit is not trusted beyond
 _RIDGE = 1.0
+# A path costs the less the nearer the end of the exposure is, where the guide also errs most.
+_USUAL_LENGTH = 0.25  # of the exposure
+_LEAST_COST = 0.05  # of a usual path's; so much goes to drawing a cell and looking at it
 _WINDOW = 2.0  # a cell is split above this many times its least weight, so that no copy falls below that
 _NEWTON_STEPS, _HALVINGS, _CLOSE_ENOUGH = 20, 12, 0.5
 _LOWEST_RATE = 0.003  # below it, the doubted cells cost less than drawing them
@@ -122,15 +125,16 @@ class Guide:
         standard = _standard(seen, self.centre, self.scale)
         return ((standard @ self.form) * standard).sum(1).sigmoid()
 
-    def window(self, seen: Tensor) -> tuple[Tensor, Tensor]:
-        """The least and the most that a cell should count.
+    def window(self, seen: Tensor, time_left: Tensor) -> tuple[Tensor, Tensor]:
+        """The least and the most that a cell should count, with that share of the exposure left.
 
-        The variance for a given work is least at a weight of 1/√chance. Copies of a cell that is sure to hit would
-        all do the same, so there the window opens.
+        The variance for a given work is least at a weight of √(cost/chance). Copies of a cell that is sure to hit
+        would all do the same, so there the window opens.
         """
         chance = self.chance(seen)
-        least = self.weight / (chance / self.usual).sqrt().clamp(min=self.lowest_rate)
-        return least, _WINDOW * least * (1 - chance).rsqrt()
+        cost = (time_left / _USUAL_LENGTH).clamp(_LEAST_COST, 1)
+        least = self.weight * cost.sqrt() / (chance / self.usual).sqrt().clamp(min=self.lowest_rate)
+        return least, _WINDOW * least * (cost * (1 - chance)).rsqrt()
 
 
 def _lowest_rate(hits: int, expected_hits: float) -> float:

@@ -94,7 +94,7 @@ class Guidance:
         age = 0
         while len(parent):
             seen = features(scenario, launch.course, launch.cells)
-            followed, weight = self._window(scenario, seen, weight[parent], generator)
+            followed, weight = self._window(scenario, launch, seen, weight[parent], generator)
             parent = parent[followed]
             origin = origin[parent]
             course, cells = launch.select(followed) if self.guide else launch
@@ -119,12 +119,12 @@ class Guidance:
         return Swum(Hits(*map(torch.cat, zip(*found, strict=True))), steps, looks)
 
     def _window(
-        self, scenario: Scenario, seen: Tensor, weight: Tensor, generator: torch.Generator
+        self, scenario: Scenario, launch: Launch, seen: Tensor, weight: Tensor, generator: torch.Generator
     ) -> tuple[Tensor, Tensor]:
         """The cells that go on, each as often as it has copies, and their weights."""
         if self.guide is None:
             return torch.arange(len(weight)), weight
-        least, most = self.guide.window(seen)
+        least, most = self.guide.window(seen, 1 - launch.course.start_time / scenario.exposure_time)
         kept, weight = roulette(weight, least, generator)
         if not scenario.is_noisy:  # copies would all take the same path
             return kept, weight[kept]
