@@ -4,6 +4,7 @@ Each has the name and the arguments of torch's own. To teach the tracer another 
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchsperm.compiler.program import Unsupported
+from torchsperm.compiler.stand_in import common_dtype
 
 Axes = int | Sequence[int] | None
 _HIGHEST_PRODUCT = 8  # whole powers up to this are multiplied out, which loses at most a few roundings
@@ -54,24 +56,44 @@ def power(x: Tensor | float, exponent: Tensor | float) -> Tensor:
     return NotImplemented
 
 
+def _logarithm(base: int, x: Tensor) -> Tensor:
+    """In float64, so that in float32 a power of the base gives a whole number."""
+    return (x.double().log() / math.log(base)).to(_real(x).dtype)
+
+
+def lerp(x: Tensor, end: Tensor, weight: Tensor | float) -> Tensor:
+    """From the nearer end, so that both ends are met exactly."""
+    share = torch.zeros_like(x) + weight
+    return torch.where(share.abs() < 0.5, x + share * (end - x), end - (end - x) * (1 - share))
+
+
 def _has_other_sign(rest: Tensor, divisor: Tensor | float) -> Tensor:
     return (rest != 0) & ((rest < 0) != (divisor < 0))
 
 
-def remainder(x: Tensor, other: Tensor | float) -> Tensor:
+def _truncated_rest(x: Tensor | float, other: Tensor | float) -> Tensor:
+    """Torch's fmod, which takes no number as its dividend."""
+    if isinstance(x, Tensor):
+        return torch.fmod(x, other)
+    assert isinstance(other, Tensor)
+    return torch.fmod(torch.full_like(other, x, dtype=common_dtype(x, other)), other)
+
+
+def remainder(x: Tensor | float, other: Tensor | float) -> Tensor:
     """Python's %, which has the divisor's sign."""
-    rest = torch.fmod(x, other)
+    rest = _truncated_rest(x, other)
     return torch.where(_has_other_sign(rest, other), rest + other, rest)
 
 
 def floor_divide(x: Tensor, other: Tensor | float) -> Tensor:
     """Python's //. It goes with the remainder, so 1 // 0.1 is 9, where the floor of 1/0.1 is 10."""
-    rest = torch.fmod(x, other)
+    rest = _truncated_rest(x, other)
     below = _has_other_sign(rest, other).to(rest.dtype)
     if not rest.is_floating_point():
         return torch.div(x, other, rounding_mode="trunc") - below
     quotient = x / other
-    whole = ((x - rest) / other - below).round()
+    nearly_whole = (x - rest) / other - below
+    whole = nearly_whole.floor() + (nearly_whole - nearly_whole.floor() > 0.5)
     return torch.where(torch.zeros_like(rest) == other, quotient, whole.copysign(quotient))
 
 
@@ -81,12 +103,21 @@ def _reduced(
     given = [dim] if isinstance(dim, int) else dim or range(x.ndim)
     axes = sorted(axis % x.ndim for axis in given)
     terms = x.movedim(axes, list(range(len(axes)))).flatten(0, len(axes) - 1) if axes else x[None]
-    result = functools.reduce(function, terms.unbind())
+    result = functools.reduce(function, terms.clone().unbind())  # a single term must not stay a view
     return result.reshape([1 if axis in axes else size for axis, size in enumerate(x.shape)]) if keepdim else result
 
 
+def _widened(x: Tensor) -> Tensor:
+    """Torch sums and multiplies whole numbers and conditions in int64."""
+    return x if x.is_floating_point() else x.long()
+
+
 def total(x: Tensor, dim: Axes = None, keepdim: bool = False) -> Tensor:
-    return _reduced(torch.add, x if x.is_floating_point() else x.long(), dim, keepdim)
+    return _reduced(torch.add, _widened(x), dim, keepdim)
+
+
+def cumsum(x: Tensor, dim: int) -> Tensor:
+    return torch.stack(list(itertools.accumulate(_widened(x).unbind(dim))), dim)
 
 
 def mean(x: Tensor, dim: Axes = None, keepdim: bool = False) -> Tensor:
@@ -110,13 +141,29 @@ def vector_norm(x: Tensor, ord: float | None = 2, dim: Axes = None, keepdim: boo
     return norm(x, ord, dim, keepdim)
 
 
-def _extreme(function: Callable[..., Tensor], x: Tensor, other: Any = None, **more: Any) -> Tensor:
-    if not isinstance(other, Tensor) or more:
-        raise Unsupported("min or max with their indices (amin and amax have none)")
-    return function(x, other)
+def _extreme(name: str, x: Tensor, dim: Any = None, keepdim: bool = False, other: Tensor | None = None) -> Any:
+    """Torch's min or max: of two tensors, of all entries, or along an axis together with the first place of it."""
+    of_two = minimum if name == "min" else maximum
+    if isinstance(dim, Tensor) or other is not None:
+        return of_two(x, dim if other is None else other)
+    if dim is None:
+        return _reduced(of_two, x)
+    best, *rest = x.clone().unbind(dim)
+    place = torch.zeros_like(best, dtype=torch.int64)
+    for position, term in enumerate(rest, start=1):
+        is_better = ~best.isnan() & ~(term >= best if name == "min" else term <= best)  # NaN is better than any number
+        best = torch.where(is_better, term, best)
+        place = torch.where(is_better, position, place)
+    return getattr(torch.return_types, name)([part.unsqueeze(dim) if keepdim else part for part in (best, place)])
+
+
+def normalize(x: Tensor, p: float = 2.0, dim: int = 1, eps: float = 1e-12) -> Tensor:
+    return x / norm(x, p, dim, keepdim=True).clamp_min(eps)
 
 
 def matmul(x: Tensor, other: Tensor) -> Tensor:
+    if x.dtype != other.dtype:  # as in torch; a user's network is then called in the type of its weights
+        raise RuntimeError(f"the factors of a matrix product must have the same dtype, not {x.dtype} and {other.dtype}")
     if other.ndim == 1:
         return total(x * other, -1)
     if x.ndim == 1:
@@ -125,7 +172,7 @@ def matmul(x: Tensor, other: Tensor) -> Tensor:
 
 
 def linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
-    product = matmul(x, weight.T)
+    product = x @ weight.T
     return product if bias is None else product + bias
 
 
@@ -187,7 +234,17 @@ def searchsorted(boundaries: Tensor, x: Tensor, right: bool = False, side: str |
 def gather(table: Tensor, dim: int, index: Tensor) -> Tensor:
     if table.ndim != 1:
         raise Unsupported("gather in a table with several axes (write table[i, j])")
-    return table[index]
+    return table[_from_the_start(index, len(table))]
+
+
+def index_select(table: Tensor, dim: int, index: Tensor) -> Tensor:
+    before = [slice(None)] * (dim % table.ndim)
+    return table[(*before, _from_the_start(index, table.shape[dim]))]
+
+
+def _from_the_start(index: Tensor, size: int) -> Tensor:
+    """These functions refuse a negative index, so it is moved outside the table."""
+    return torch.where(index < 0, size, index)
 
 
 COMPOSITES: dict[str, Callable[..., Any]] = {
@@ -196,8 +253,12 @@ COMPOSITES: dict[str, Callable[..., Any]] = {
     "square": lambda x: x * x,
     "pow": power,
     "exp2": lambda x: 2.0 ** _real(x),
-    "log2": lambda x: x.log() * (1 / math.log(2)),
-    "log10": lambda x: x.log() * (1 / math.log(10)),
+    "log2": functools.partial(_logarithm, 2),
+    "log10": functools.partial(_logarithm, 10),
+    "atanh": lambda x: (0.5 * (2 * x.abs() / (1 - x.abs())).log1p()).copysign(x),
+    "acosh": lambda x: ((x - 1).sqrt() * (x + 1).sqrt()).asinh(),
+    "deg2rad": lambda x: x * (math.pi / 180),
+    "rad2deg": lambda x: x * (180 / math.pi),
     "tan": lambda x: x.sin() / x.cos(),
     "asin": lambda x: torch.atan2(_real(x), ((1 - x) * (1 + x)).sqrt()),
     "acos": lambda x: torch.atan2(((1 - x) * (1 + x)).sqrt(), _real(x)),
@@ -207,12 +268,14 @@ COMPOSITES: dict[str, Callable[..., Any]] = {
     "sign": lambda x: (x > 0).to(x.dtype) - (x < 0).to(x.dtype),
     "signbit": lambda x: _bits(x) < 0 if x.is_floating_point() else x < 0,
     "heaviside": lambda x, values: torch.where(x == 0, values, (x > 0).to(x.dtype)),
-    "lerp": lambda x, end, weight: x + weight * (end - x),
+    "lerp": lerp,
     # Limits
     "minimum": minimum,
     "maximum": maximum,
-    "min": functools.partial(_extreme, minimum),
-    "max": functools.partial(_extreme, maximum),
+    "min": functools.partial(_extreme, "min"),
+    "max": functools.partial(_extreme, "max"),
+    "argmin": lambda x, dim, keepdim=False: x.min(dim, keepdim).indices,
+    "argmax": lambda x, dim, keepdim=False: x.max(dim, keepdim).indices,
     "clamp": clamp,
     "clamp_min": lambda x, min: maximum(x, min),
     "clamp_max": lambda x, max: minimum(x, max),
@@ -229,7 +292,8 @@ COMPOSITES: dict[str, Callable[..., Any]] = {
     # Along an axis
     "sum": total,
     "mean": mean,
-    "prod": functools.partial(_reduced, torch.mul),
+    "cumsum": cumsum,
+    "prod": lambda x, *axes, **named: _reduced(torch.mul, _widened(x), *axes, **named),
     "amin": functools.partial(_reduced, minimum),
     "amax": functools.partial(_reduced, maximum),
     "all": lambda x, *axes, **named: _reduced(torch.bitwise_and, x.bool(), *axes, **named),
@@ -237,6 +301,7 @@ COMPOSITES: dict[str, Callable[..., Any]] = {
     "norm": norm,
     "linalg_norm": lambda x, ord=None, dim=None, keepdim=False: vector_norm(x, ord, dim, keepdim),
     "linalg_vector_norm": lambda x, ord=2, dim=None, keepdim=False: norm(x, ord, dim, keepdim),
+    "normalize": normalize,
     "linalg_cross": cross,
     "cross": lambda x, other, dim: cross(x, other, dim),
     "matmul": matmul,
@@ -246,7 +311,7 @@ COMPOSITES: dict[str, Callable[..., Any]] = {
     "searchsorted": searchsorted,
     "gather": gather,
     "take": lambda table, index: table.reshape(-1)[index],
-    "index_select": lambda table, dim, index: table[(slice(None),) * (dim % table.ndim) + (index,)],
+    "index_select": index_select,
     # Layers of a network
     "linear": linear,
     "layer_norm": layer_norm,
@@ -256,6 +321,9 @@ COMPOSITES: dict[str, Callable[..., Any]] = {
     "elu": lambda x, alpha=1.0: torch.where(x > 0, x, alpha * x.expm1()),
     "sigmoid": lambda x: 1 / (1 + (-_real(x)).exp()),
     "silu": lambda x: x / (1 + (-x).exp()),
+    "hardtanh": lambda x, min_val=-1.0, max_val=1.0: clamp(x, min_val, max_val),
+    "softsign": lambda x: x / (1 + x.abs()),
+    "mish": lambda x: x * x.exp().log1p().tanh(),
     "gelu": gelu,
     "softplus": softplus,
     "softmax": lambda x, dim, _stacklevel=None: softmax(x, dim),

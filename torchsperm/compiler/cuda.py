@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 
 from torchsperm.compiler.cuda_driver import Gpu
-from torchsperm.compiler.emitting import Module, Value, Writer
+from torchsperm.compiler.emitting import Writer
+from torchsperm.compiler.llvm_text import Module, Value
 from torchsperm.compiler.processor import ENDLESS
 from torchsperm.compiler.program import Node, Program
 from torchsperm.compiler.targets import CUDA, code_for
@@ -59,7 +60,7 @@ def kernel_source(program: Program, ending: int) -> str:
             module.do(f"%state{row} = phi {real} [{first[row]}, %{before}], [%next{row}, %stepped]")
         writer.write(index for index in program.needed() if index in changing)
         for row in states:
-            module.do(f"%next{row} = freeze {real} {writer.value(program.outputs[row])}")  # this only names it
+            module.named(f"%next{row}", writer.value(program.outputs[row]), torch.float32)
         module.do("br label %stepped")
         module.begin("stepped")
         module.do("%taken.next = add i64 %taken, 1")
@@ -106,7 +107,7 @@ class CudaStep:
         self._gpu = gpu
         self._ending = ending
         self._constants = program.constants
-        self._operations = len(program.nodes)
+        self._operations = program.operations()
         module, self._kernel = gpu.load(code_for(kernel_source(program, ending), CUDA, what))
         weakref.finalize(self, gpu.unload, module).atexit = False
 

@@ -86,7 +86,11 @@ class Gpu:
         kernel = c_void_p()
         with self.current():
             self.call("cuModuleLoadData", byref(module), ptx)
-            self.call("cuModuleGetFunction", byref(kernel), module, b"run")
+            try:
+                self.call("cuModuleGetFunction", byref(kernel), module, b"run")
+            except GpuError:
+                self.unload(module)
+                raise
         return module, kernel
 
     def unload(self, module: c_void_p) -> None:

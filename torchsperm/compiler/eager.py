@@ -1,4 +1,4 @@
-"""A step that torch runs operation by operation. It is slow, takes any code, and is the yardstick for compiled steps."""
+"""A step that torch runs operation by operation. It is slow, takes any code, and is the compiler's yardstick."""
 
 import threading
 from concurrent.futures import CancelledError

@@ -136,7 +136,7 @@ def sinh(x: Tensor) -> Tensor:
 def asinh(x: Tensor) -> Tensor:
     size = x.abs()
     is_huge = size > 1e9  # then 1 + x² is x², and might overflow
-    excess = torch.where(is_huge, size, size + size * size / (1 + (1 + size * size).sqrt()))
+    excess = torch.where(is_huge, size - 1, size + size * size / (1 + (1 + size * size).sqrt()))
     return (excess.log1p() + is_huge.to(x.dtype) * math.log(2)).copysign(x)
 
 
@@ -164,7 +164,14 @@ def _pieces_of_inverse_pi() -> list[float]:
 
 
 def _half_turns(x: Tensor) -> Tensor:
-    """x/π modulo 2, in float64, however large x is (Payne & Hanek 1983). Whole turns are dropped from exact products."""
+    """x/π modulo 2, in float64, for any x in float32's range (Payne & Hanek 1983).
+
+    Whole turns are dropped from exact products.
+    """
+
+    def without_turns(value: Tensor) -> Tensor:
+        return value - 2 * (0.5 * value).round()
+
     rest = x.double()
     total = torch.zeros_like(rest)
     for _ in range(1 if x.dtype == torch.float32 else 3):  # a float64 is the sum of three float32
@@ -172,7 +179,7 @@ def _half_turns(x: Tensor) -> Tensor:
         rest = rest - part
         for piece in _pieces_of_inverse_pi():
             product = part * piece
-            total = total + (product - 2 * (0.5 * product).round())
+            total = without_turns(total + without_turns(product))
     return total
 
 
@@ -236,8 +243,12 @@ def _erfc_series() -> list[float]:
     def scaled(u: np.ndarray) -> np.ndarray:
         return erfcx(2 * (1 - u) / (1 + u)) / (1 + u)
 
-    # At this degree, the interpolation is as exact as float64.
-    return np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebinterpolate(scaled, 22)).tolist()
+    chebyshev = np.polynomial.chebyshev
+    degree = 26  # the next term is below the rounding of float64
+    series = chebyshev.chebinterpolate(scaled, degree)
+    # The interpolation's own rounding is interpolated too, and taken off.
+    series += chebyshev.chebinterpolate(lambda u: scaled(u) - chebyshev.chebval(u, series), degree)
+    return chebyshev.cheb2poly(series).tolist()
 
 
 def erfc(x: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 WIDEST_VECTOR = 16  # lanes, of any processor
-_TRIAL_CELLS = 512
+_TRIAL_CELLS = 512  # if there are fewer, they are repeated, and each copy is nudged in its own way
 
 
 class _Compiled(NamedTuple):
@@ -73,10 +73,11 @@ class Formula(Generic[P, T]):
         return states
 
     def _compiled(self, flat: Flat) -> _Compiled | None:
-        """None if the function has to run eagerly, or is being traced as a part of another."""
-        if switched_off() or any(isinstance(leaf, StandIn) or leaf.requires_grad for leaf in flat.rows):
+        """None if the function has to run eagerly, as for autograd, or is being traced as a part of another."""
+        leaves = (*flat.rows, *flat.tables)
+        if switched_off() or any(isinstance(leaf, StandIn) or leaf.requires_grad for leaf in leaves):
             return None
-        key = (flat.layout, *((leaf.dtype, leaf.ndim) for leaf in (*flat.rows, *flat.tables)))
+        key = (flat.layout, *((leaf.dtype, leaf.ndim) for leaf in leaves))
         if key not in self._known:
             if has_user_code(flat.layout):
                 return None
@@ -94,7 +95,7 @@ class Formula(Generic[P, T]):
             return result.rows
 
         count = max(len(leaf) for leaf in flat.rows if leaf.ndim)
-        chosen = torch.arange(0, count, max(1, count // _TRIAL_CELLS))
+        chosen = torch.arange(_TRIAL_CELLS, device="cpu") * count // _TRIAL_CELLS
         trial = [leaf[chosen] if leaf.ndim else leaf for leaf in flat.rows]
         try:
             run = ProcessorFormula(trace_formula(outputs, flat.rows, flat.tables))

@@ -13,12 +13,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsperm.compiler.emitting import Module, Value, Writer
+from torchsperm.compiler.emitting import Writer
+from torchsperm.compiler.llvm_text import Module, Value
 from torchsperm.compiler.program import Node, Program
 from torchsperm.compiler.targets import code_for, loaded, this_processor
 
 ENDLESS = 2**31 - 1  # steps
-# Operations on vectors between two returns to Python, which can then take a Ctrl-C. They take about a tenth of a second.
+# Operations on vectors between two returns to Python, which can then take a Ctrl-C. They take about 0.1 s.
 _OPERATIONS_A_CALL = 10**8
 _FEWEST_VECTORS_A_THREAD = 2
 _CACHE_LINE = 64  # bytes
@@ -27,6 +28,9 @@ _STEP = ctypes.CFUNCTYPE(ctypes.c_int, *[_POINTER] * 3, ctypes.c_int64, ctypes.c
 _FORMULA = ctypes.CFUNCTYPE(None, *[_POINTER] * 4, ctypes.c_int64)
 # Without the two widths, LLVM would halve the widest vectors on some processors.
 _ATTRIBUTES = 'attributes #0 = { noinline nounwind "min-legal-vector-width"="512" "prefer-vector-width"="512" }'
+# A call out of the code, as to Windows' __chkstk, needs a writable table of addresses. llvmlite reserves no memory for
+# that table and would abort the process. With any writable data it reserves a page, in which the table finds room.
+_WRITABLE_DATA = "@writable = global i64 1"
 _COPY = Template("""
 ; Copy numbers of $SIZE bytes, which lie the given number of places apart on each side.
 define internal void @copy$SIZE(ptr %to, i64 %to.stride, ptr %from, i64 %from.stride, i64 %count) #0 {
@@ -58,7 +62,7 @@ class Source(NamedTuple):
 
 def _finished(module: Module, *more: str) -> Source:
     copies = [_COPY.substitute(SIZE=size, BITS=8 * size) for size in (1, 4, 8)]
-    return Source("\n".join([module.text(), *more, *copies, _ATTRIBUTES]), module.memory)
+    return Source("\n".join([module.text(), *more, *copies, _WRITABLE_DATA, _ATTRIBUTES]), module.memory)
 
 
 def _write_fixed_part(writer: Writer) -> None:
@@ -178,7 +182,7 @@ class ProcessorStep:
         self._run = loaded(code_for(source.text, target, what), _STEP)
         self._memory = source.memory
         self._constants = program.constants
-        self._budget = max(1, _OPERATIONS_A_CALL // len(program.nodes))
+        self._budget = max(1, _OPERATIONS_A_CALL // program.operations())
 
     def advance(
         self,
@@ -191,6 +195,8 @@ class ProcessorStep:
     ) -> None:
         """See `Kernel`."""
         assert state.is_contiguous() and state.dtype == rows.dtype == torch.float32
+        if steps < 1 or not state.shape[1]:
+            return
         rows = rows.contiguous()
         tables = [table.contiguous() for table in (*tables, *self._constants)]
         queue = ctypes.c_int64()
@@ -205,7 +211,8 @@ class ProcessorStep:
 
         helpers = min(threads, state.shape[1] // (_FEWEST_VECTORS_A_THREAD * this_processor().lanes)) - 1
         if helpers < 1:
-            return work() if state.shape[1] else None
+            work()
+            return
         with ThreadPoolExecutor(helpers) as pool:
             try:
                 calls = [pool.submit(work) for _ in range(helpers)]
@@ -221,7 +228,9 @@ class ProcessorFormula:
 
     def __init__(self, program: Program) -> None:
         source = formula_source(program, this_processor().lanes)
-        self.types = [program.nodes[index].dtype for index in program.outputs]
+        self._may_fail = bool(program.faults)
+        results = program.outputs[:-1] if self._may_fail else program.outputs
+        self.types = [program.nodes[index].dtype for index in results]
         self._run = loaded(code_for(source.text, this_processor()), _FORMULA)
         self._memory = source.memory
         self._constants = program.constants
@@ -230,7 +239,7 @@ class ProcessorFormula:
         """The outputs for `count` cells. An input has an entry for each, or no axis."""
         lanes = this_processor().lanes
         if count < lanes:
-            repeated = torch.arange(lanes).clamp(max=count - 1)
+            repeated = torch.arange(lanes, device="cpu").clamp(max=count - 1)
             outputs = self([each[repeated] if each.ndim else each for each in inputs], tables, lanes)
             return [output[:count] for output in outputs]
         outputs = list(map(functools.partial(_empty, count), self.types))
@@ -239,10 +248,18 @@ class ProcessorFormula:
 
     def write(self, inputs: Sequence[Tensor], tables: Sequence[Tensor], outputs: Sequence[Tensor]) -> None:
         """Fill the contiguous `outputs`, cell by cell. So an input may be an earlier part of an output."""
+        count = len(outputs[0])
+        # The code trusts its addresses, so a mistake here would overwrite other memory.
+        assert [output.dtype for output in outputs] == self.types
+        assert all(each.shape in ((), (count,)) for each in inputs)
+        if self._may_fail:
+            outputs = [*outputs, _empty(count, torch.bool)]
         inputs = [each.contiguous() for each in inputs]
         tables = [table.contiguous() for table in (*tables, *self._constants)]
         memory = _zeroed(self._memory)
-        self._run(_addresses(inputs), _addresses(outputs), _addresses(tables), memory.ctypes.data, len(outputs[0]))
+        self._run(_addresses(inputs), _addresses(outputs), _addresses(tables), memory.ctypes.data, count)
+        if self._may_fail and outputs[-1].any():
+            raise IndexError("A formula has looked outside a table, or divided a whole number by 0.")
 
 
 def _empty(count: int, dtype: torch.dtype) -> Tensor:

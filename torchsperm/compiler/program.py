@@ -1,6 +1,7 @@
 """What is computed for one cell, as a list of scalar operations."""
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -37,7 +38,7 @@ class Program:
     Attributes:
         outputs: the nodes that are the result.
         arguments: the tables that are passed with each call. Only their places in memory matter.
-        constants: the tables that a user's code looks up. They are numbered after the arguments.
+        constants: the tables and weights of a user's code. They are numbered after the arguments.
         faults: conditions under which torch would raise an error, such as an index outside its table.
     """
 
@@ -65,7 +66,7 @@ class Program:
         return self._known[node]
 
     def literal(self, value: float, dtype: torch.dtype) -> int:
-        """A number, rounded or wrapped as torch would. Floats are kept as text, which tells −0 from 0 and equals NaN."""
+        """A number, rounded or wrapped as torch would. A float is kept as text, so −0 is not 0 and NaN is NaN."""
         if dtype == torch.bool:
             return self.add("literal", dtype, detail=(int(bool(value)),))
         if not dtype.is_floating_point:
@@ -75,6 +76,18 @@ class Program:
             with np.errstate(over="ignore"):
                 value = float(np.float32(value))
         return self.add("literal", dtype, detail=(repr(float(value)),))
+
+    def constant(self, table: Tensor) -> int:
+        """The number of the program's own copy of a user's table. Equal tables are stored once."""
+        if table.dtype not in DTYPES:
+            raise Unsupported(f"a table of type {table.dtype}")
+        flat = table.reshape(-1).contiguous()
+        as_bits = {torch.float32: torch.int32, torch.float64: torch.int64}.get(flat.dtype, flat.dtype)  # NaN equals NaN
+        for position, known in enumerate(self.constants):
+            if known.dtype == flat.dtype and torch.equal(known.view(as_bits), flat.view(as_bits)):
+                return len(self.arguments) + position
+        self.constants.append(flat.clone())
+        return len(self.arguments) + len(self.constants) - 1
 
     def value(self, index: int) -> float | None:
         """The value of a literal, and None for any other node."""
@@ -117,9 +130,14 @@ class Program:
                 return other
         return first if operation == "div" and self.value(second) == 1 else None
 
-    def needed(self) -> list[int]:
-        """The nodes on which the outputs depend, in order."""
-        live = set(self.outputs)
+    def operations(self) -> int:
+        """About how many operations one run takes. A layer of a network takes one for each weight."""
+        layers = [node for node in self.nodes if node.operation == "layer"]
+        return len(self.nodes) + sum(len(layer.arguments) * int(layer.detail[1]) for layer in layers)
+
+    def needed(self, results: Iterable[int] | None = None) -> list[int]:
+        """The nodes on which the outputs, or else these results, depend, in order."""
+        live = set(self.outputs if results is None else results)
         for index in reversed(range(len(self.nodes))):
             if index in live:
                 live.update(self.nodes[index].arguments)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from torchsperm.io.cache import cache_folder
 from torchsperm.io.files import atomic_path
 
-# The small code model addresses constants directly. It needs all of a function's memory within 2 GB, as `loaded` has it.
+# The small code model addresses constants directly. They must lie within 2 GB of the code, as `loaded` has it.
 _OPTIONS = {"opt": 2, "reloc": "pic", "codemodel": "small"}
 _CHECKSUM_BYTES = 32
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsperm.compiler.elementary import ELEMENTARY
-from torchsperm.compiler.program import Program
+from torchsperm.compiler.program import Program, Unsupported
 from torchsperm.compiler.stand_in import StandIn, nodes_of
 from torchsperm.numerics.defaults import on_the_cpu
 
@@ -26,6 +26,14 @@ def _new_program(tables: Sequence[Tensor]) -> Iterator[Program]:
         program.arguments = [table.new_empty(0) for table in program.arguments]
 
 
+def _any_fault(program: Program) -> Tensor:
+    """Whether torch would raise an error for this cell."""
+    if any(program.nodes[index].operation == "masked" for index in program.needed(program.faults)):
+        # It is computed for the cells outside the mask too, where it may fail although torch would not.
+        raise Unsupported("a look-up or a whole division for the cells of a mask (use torch.where and clamp)")
+    return StandIn.of(program, sorted(set(program.faults)), torch.bool).any()
+
+
 def trace(step: Step, state: int, rows: int, tables: Sequence[Tensor]) -> Program:
     """The program of `step`, which takes this many rows of state, this many further rows, and such tables.
 
@@ -39,8 +47,7 @@ def trace(step: Step, state: int, rows: int, tables: Sequence[Tensor]) -> Progra
 
         result = step(column("state", state), column("row", rows), program.arguments)
         if program.faults:
-            has_failed = StandIn.of(program, sorted(set(program.faults)), torch.bool).any()
-            result = torch.where(has_failed, math.nan, result)
+            result = torch.where(_any_fault(program), math.nan, result)
         program.outputs = nodes_of(program, result, torch.float32).flatten().tolist()
     return program
 
@@ -50,13 +57,18 @@ def trace_formula(
     inputs: Sequence[Tensor],
     tables: Sequence[Tensor],
 ) -> Program:
-    """The program of `formula(inputs, tables)`. An input without an axis is the same for all cells."""
+    """The program of `formula(inputs, tables)`. An input without an axis is the same for all cells.
+
+    If it has `faults`, one more output says whether torch would have raised an error.
+    """
     with _new_program(tables) as program:
         stand_ins: list[Tensor] = []
         for number, like in enumerate(inputs):
             node = program.add("state" if like.ndim else "row", like.dtype, detail=(number,))
             stand_ins.append(StandIn.of(program, [node] if like.ndim else node, like.dtype))
-        results = formula(stand_ins, program.arguments)
+        results = list(formula(stand_ins, program.arguments))
+        if program.faults:
+            results.append(_any_fault(program))
         program.outputs = [int(nodes_of(program, result, result.dtype)) for result in results]
     return program
 
