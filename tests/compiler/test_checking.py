@@ -86,6 +86,15 @@ def test_a_fault_in_the_loop_around_the_step(miscompile, right, wrong):
     assert_rejected(launch, "")
 
 
+def test_a_loop_that_moves_ended_paths(miscompile):
+    def step(state, rows, tables):
+        return torch.stack([state[0] + rows[0], torch.ones_like(state[1])])
+
+    miscompile("br i1 %is.over, label %take, label %fill", "br label %fill")
+    kernel = choice.compiled(step, 1, "a test", "cpu", lambda: (torch.zeros(2, 9), torch.ones(1, 9), []))
+    assert "it moves cells whose paths have ended" in kernel.why
+
+
 def test_a_miscompiled_formula_gives_torchs_result(miscompile, monkeypatch):
     right = elementary.exp
     monkeypatch.setitem(elementary.ELEMENTARY, "exp", lambda x: 1.001 * right(x))

@@ -1,5 +1,6 @@
 """What ordinary users write is compiled and right. Anything else runs eagerly, and the warning names it."""
 
+import itertools
 import math
 
 import numpy as np
@@ -119,7 +120,7 @@ def test_views_masks_and_changes_in_place():
 def network(*widths):
     with torch.random.fork_rng():
         torch.manual_seed(0)
-        layers = [part for pair in zip(widths, widths[1:], strict=False) for part in (nn.Linear(*pair), nn.Tanh())]
+        layers = [part for pair in itertools.pairwise(widths) for part in (nn.Linear(*pair), nn.Tanh())]
     return nn.Sequential(*layers[:-1])
 
 

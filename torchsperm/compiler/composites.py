@@ -238,7 +238,7 @@ def gather(table: Tensor, dim: int, index: Tensor) -> Tensor:
 
 
 def index_select(table: Tensor, dim: int, index: Tensor) -> Tensor:
-    before = [slice(None)] * (dim % table.ndim)
+    before: list[Any] = [slice(None)] * (dim % table.ndim)
     return table[(*before, _from_the_start(index, table.shape[dim]))]
 
 

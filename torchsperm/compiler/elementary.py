@@ -8,7 +8,7 @@ every target. Results are within a few roundings of torch's over the whole range
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -243,7 +243,7 @@ def _erfc_series() -> list[float]:
     def scaled(u: np.ndarray) -> np.ndarray:
         return erfcx(2 * (1 - u) / (1 + u)) / (1 + u)
 
-    chebyshev = np.polynomial.chebyshev
+    chebyshev: Any = np.polynomial.chebyshev  # NumPy's annotations allow no function of arrays
     degree = 26  # the next term is below the rounding of float64
     series = chebyshev.chebinterpolate(scaled, degree)
     # The interpolation's own rounding is interpolated too, and taken off.

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 DTYPES = (torch.float32, torch.float64, torch.int32, torch.int64, torch.bool)
-# LLVM needs about a minute for this many operations. A larger program is better off running eagerly.
-MOST_NODES = 150_000
+# LLVM's time grows about as the square: 2 s for 22 000 nodes, and 21 s for 72 000. At this limit it is half a minute.
+MOST_NODES = 80_000
 
 
 class Unsupported(Exception):
