@@ -19,6 +19,7 @@ from torchsperm.compiler.targets import CUDA, code_for
 from torchsperm.compiler.tracing import trace
 from torchsperm.dynamics.batch import Engine
 from torchsperm.dynamics.events import STATUS_ROW, Status
+from torchsperm.studies.known_cases import KnownCases
 
 from .models import MODELS, ends, launch_of, model, program_of
 from .stand_in_driver import NAME, StandInDriver
@@ -153,7 +154,8 @@ def test_a_driver_without_a_gpu_is_no_fault_unless_one_is_demanded(driver):
         ts.forward("abalone", [0], execution=ts.Execution(device="cuda"))
 
 
-def test_the_doctor_finds_the_gpu_through_the_driver(driver, command):
+def test_the_doctor_finds_the_gpu_through_the_driver(driver, command, monkeypatch):
+    monkeypatch.setattr(KnownCases, "steps_per_second", lambda _: 1.0)
     status, out, _ = command("doctor --json")
     (machine,) = json.loads(out)["machines"]
     assert status == 0 and machine["gpu"] == NAME
@@ -164,8 +166,6 @@ def test_the_doctor_finds_the_gpu_through_the_driver(driver, command):
     ("function", "error", "after"), [("cuInit", 803, 0), ("cuModuleLoadData", 218, 0), ("cuLaunchKernel", 719, 12)]
 )
 def test_the_doctor_never_reports_the_cpus_work_as_the_gpus(driver, command, monkeypatch, function, error, after):
-    from torchsperm.studies.known_cases import KnownCases
-
     monkeypatch.setattr(KnownCases, "checks", lambda cases: [cases.helix(), cases.plume()])
     monkeypatch.setattr(KnownCases, "steps_per_second", lambda _: 1.0)
     driver.refusal = refusing(function, error, after)
