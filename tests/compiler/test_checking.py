@@ -1,5 +1,7 @@
 """Steps that are miscompiled on purpose are caught before they give a number, and right ones are not."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 
@@ -119,14 +121,22 @@ def far_from_the_origin(x, y, z, t, shear_rate):
 @pytest.mark.parametrize("flow", [fast_wave, jumps, far_from_the_origin])
 def test_no_false_alarm_for_a_flow_that_magnifies_rounding(fresh_compiler, flow):
     course, cells = launch_of(flow=flow, chemotaxis=False, corotation=flow is not fast_wave)
-    kernel = Engine().kernel(Launch(type(course)(**vars(course) | {"start_time": torch.tensor(20.0)}), cells))
+    kernel = Engine().kernel(Launch(replace(course, start_time=torch.tensor(20.0)), cells))
     assert kernel.way == "native", kernel.why
 
 
-def test_no_false_alarm_for_one_cell_that_ends_its_step_right_on_the_egg(fresh_compiler):
-    course, cells = launch_of(cells=1, chemotaxis=False, curvature=0, shear_rate=0)
-    for distance in range(150, 156):
-        place = torch.tensor([-distance, 0, 0, 1, 0, 0, 0], dtype=torch.float32)[:, None]
-        choice._loaded.clear()
-        kernel = Engine().kernel(Launch(course, type(cells)(*place, *cells[7:])))
-        assert kernel.way == "native", kernel.why
+def test_no_false_alarm_for_the_rounding_of_the_time_in_an_unsteady_flow(fresh_compiler):
+    changes = {"flow": "unsteady", "shear_rate": 0.1, "scheme": "paper", "chemotaxis": False, "corotation": False}
+    course, cells = launch_of(preset="arbacia", **changes)
+    kernel = Engine().kernel(Launch(replace(course, start_time=torch.linspace(0, 2, 200)), cells))
+    assert kernel.way == "native", kernel.why
+
+
+def test_no_false_alarm_for_copies_of_one_cell_that_lies_on_a_jump(fresh_compiler):
+    def step(state, rows, tables):
+        """At 3, the difference is 0 in torch, and just below 0 if the product is not rounded first."""
+        return torch.stack([1.0 * (0.1 * state[0] - 0.3 < 0), torch.ones_like(state[1])])
+
+    state = torch.tensor([[3.0], [0.0]]).repeat(1, 256)
+    kernel = choice.compiled(step, 1, "a test", "cpu", lambda: (state, torch.ones(1, 256), []))
+    assert kernel.way == "native", kernel.why
