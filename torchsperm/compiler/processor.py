@@ -1,7 +1,6 @@
 """Programs on a processor: a step that runs each cell to its end, and a formula that is applied once to each cell."""
 
 import ctypes
-import functools
 import threading
 from collections.abc import Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
@@ -180,6 +179,7 @@ class ProcessorStep:
         source = step_source(program, rows, ending, target.lanes)
         self.why = f"It was compiled for the processor {target.processor}, {target.lanes} cells at a time."
         self._run = loaded(code_for(source.text, target, what), _STEP)
+        self._lanes = target.lanes
         self._memory = source.memory
         self._constants = program.constants
         self._budget = max(1, _OPERATIONS_A_CALL // program.operations())
@@ -209,7 +209,7 @@ class ProcessorStep:
                 if has_failed.is_set() or (stop and stop.is_set()):
                     raise CancelledError
 
-        helpers = min(threads, state.shape[1] // (_FEWEST_VECTORS_A_THREAD * this_processor().lanes)) - 1
+        helpers = min(threads, state.shape[1] // (_FEWEST_VECTORS_A_THREAD * self._lanes)) - 1
         if helpers < 1:
             work()
             return
@@ -227,7 +227,8 @@ class ProcessorFormula:
     """A formula in this processor's code."""
 
     def __init__(self, program: Program) -> None:
-        source = formula_source(program, this_processor().lanes)
+        self._lanes = this_processor().lanes
+        source = formula_source(program, self._lanes)
         self._may_fail = bool(program.faults)
         results = program.outputs[:-1] if self._may_fail else program.outputs
         self.types = [program.nodes[index].dtype for index in results]
@@ -237,12 +238,16 @@ class ProcessorFormula:
 
     def __call__(self, inputs: Sequence[Tensor], tables: Sequence[Tensor], count: int) -> list[Tensor]:
         """The outputs for `count` cells. An input has an entry for each, or no axis."""
-        lanes = this_processor().lanes
+        lanes = self._lanes
         if count < lanes:
             repeated = torch.arange(lanes, device="cpu").clamp(max=count - 1)
             outputs = self([each[repeated] if each.ndim else each for each in inputs], tables, lanes)
             return [output[:count] for output in outputs]
-        outputs = list(map(functools.partial(_empty, count), self.types))
+        # One block for each type takes Python much less time than a tensor for each output.
+        blocks = {
+            dtype: iter(_empty(self.types.count(dtype), count, dtype=dtype).unbind()) for dtype in set(self.types)
+        }
+        outputs = [next(blocks[dtype]) for dtype in self.types]
         self.write(inputs, tables, outputs)
         return outputs
 
@@ -253,7 +258,7 @@ class ProcessorFormula:
         assert [output.dtype for output in outputs] == self.types
         assert all(each.shape in ((), (count,)) for each in inputs)
         if self._may_fail:
-            outputs = [*outputs, _empty(count, torch.bool)]
+            outputs = [*outputs, _empty(count, dtype=torch.bool)]
         inputs = [each.contiguous() for each in inputs]
         tables = [table.contiguous() for table in (*tables, *self._constants)]
         memory = _zeroed(self._memory)
@@ -262,5 +267,5 @@ class ProcessorFormula:
             raise IndexError("A formula has looked outside a table, or divided a whole number by 0.")
 
 
-def _empty(count: int, dtype: torch.dtype) -> Tensor:
-    return torch.empty(count, dtype=dtype, device="cpu")
+def _empty(*shape: int, dtype: torch.dtype) -> Tensor:
+    return torch.empty(shape, dtype=dtype, device="cpu")

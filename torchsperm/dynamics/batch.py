@@ -24,6 +24,8 @@ from torchsperm.errors import SimulationError
 from torchsperm.numerics.counter_random import Key
 from torchsperm.numerics.defaults import on_the_cpu
 from torchsperm.numerics.packing import flattened, pack, selected
+from torchsperm.numerics.seeds import seeded
+from torchsperm.numerics.vectors import Vector, random_directions, random_frames
 
 _TRIAL_CELLS = 256
 _TRIAL_STEPS = 4  # the limit for some of them, which must be below the steps that are checked
@@ -131,17 +133,27 @@ def starting_state(cells: Tensor) -> Tensor:
 
 
 def _trial(launch: Launch) -> Launch:
-    """Some of the cells, with the ends of their course moved so close that paths soon end in every way."""
+    """Some of the cells, with the ends of their course moved so close that paths soon end in every way.
+
+    Every other one is moved about the egg, and all are turned, so that even copies of a single cell go every way.
+    """
+    generator = seeded(0)
     number = torch.arange(_TRIAL_CELLS)
     course, cells = launch.select(number * len(launch.cells.x) // _TRIAL_CELLS)
     distance = cells.position.dot(cells.position).sqrt()
+    elsewhere = random_directions(_TRIAL_CELLS, generator) * distance
+    position = Vector.unstack(torch.where(number[:, None] % 2 == 0, elsewhere.stack(), cells.position.stack()))
+    cells = Cells(position.x, position.y, position.z, *random_frames(_TRIAL_CELLS, generator), *cells[7:])
+
     stride = course.system.swimmer.speed * course.dt.abs()
-    group = number % 4
+    ball = course.region.to_ball(position, course.start_time)
+    group = number % 8
     nearer = replace(
         course,
-        inner_radius=torch.where(group == 0, distance - stride, course.inner_radius),
-        outer_radius=torch.where(group == 1, distance + stride, course.outer_radius),
-        step_limit=torch.where(group == 2, _TRIAL_STEPS, course.step_limit),
+        inner_radius=torch.where(group % 4 == 0, distance - stride, course.inner_radius),
+        outer_radius=torch.where(group == 2, distance + stride, course.outer_radius),
+        inner_level=torch.where(group == 6, ball.dot(ball) * (1 - stride / distance), course.inner_level),
+        step_limit=torch.where(group == 1, _TRIAL_STEPS, course.step_limit),
     )
     return Launch(nearer, cells)
 

@@ -25,12 +25,13 @@ class Lookup:
         """The whole row [..., entry] that lies `number` rows after a cell's first."""
         return self.values.view(-1, self.size)[self.slot.to(torch.int32) + number]
 
-    def neighbours(self, index: Tensor, shift: int = 0) -> tuple[Tensor, ...]:
+    def neighbours(self, index: Tensor, shift: int = 0) -> tuple[Tensor, Tensor]:
         """The value at `index` + `shift` and the one after it, which compile to a single load."""
         first = self.slot.to(torch.int32) * self.size + index
         if self.values.requires_grad:  # the gradient of overlapping windows would be twice the table's size
             return self.values[first + shift], self.values[first + (shift + 1)]
-        return self.values.unfold(0, 2, 1)[first + shift].unbind(-1)
+        this, following = self.values.unfold(0, 2, 1)[first + shift].unbind(-1)
+        return this, following
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,6 @@ import torch
 from torchsperm.dynamics.batch import Arrival, Engine, Launch
 from torchsperm.dynamics.own_rules import rule_identity
 from torchsperm.model.scenario import EXTENSIONS, Scenario
-from torchsperm.numerics.defaults import on_the_cpu
 from torchsperm.numerics.seeds import seeded
 from torchsperm.numerics.threads import side_by_side, torch_threads
 from torchsperm.sampling.estimator import Estimator, Tally
@@ -63,7 +62,6 @@ class _Running:
         self.tally: Tally | None = None
 
     @torch.inference_mode()  # small operations are quicker than under no_grad
-    @on_the_cpu()
     def go_on(self) -> None:
         try:
             launches = next(self.chunk) if self.arrivals is None else self.chunk.send(self.arrivals)
