@@ -4,6 +4,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from scipy import stats
 
 import torchsperm as ts
 from torchsperm.dynamics.batch import Engine
@@ -42,9 +43,9 @@ def test_the_guide_finds_a_known_chance_from_thinned_lessons():
     guide = Guide.learned([lessons_of(seen, hit, torch.ones_like(hit))], int(hit.sum()), 1e4)
     # Ten coefficients from 4096 lessons, each with a variance of at most 1/4.
     assert (guide.chance(seen) - chance).square().mean().sqrt() < 2 * math.sqrt(10 / 4096 / 4)
-    least, most = guide.window(seen, torch.ones(len(seen)))
+    least, most = guide.window(guide.chance(seen), torch.tensor(1.0), 0, False)
     assert least[hit > 0].median() == pytest.approx(1, abs=0.02) and (most >= 2 * least).all()
-    torch.testing.assert_close(guide.window(seen, torch.full((len(seen),), 1 / 16))[0], least / 2)
+    torch.testing.assert_close(guide.window(guide.chance(seen), torch.tensor(1 / 16), 0, False)[0], least / 2)
     assert least.max() <= math.sqrt(1e4 / 2) + 1e-3
 
 
@@ -85,7 +86,7 @@ def test_copies_keep_their_launchs_weight_and_teach_its_chance():
     found, _ = swum(Guidance(guide, learns=True), scenario, launch, weight, generator)
     copies = found.hits.launch.bincount()
     assert (found.hits.weight == 0.25).all() and set(copies.tolist()) == {0, 1, 2, 3, 4}
-    lessons = found.lessons()
+    lessons = found.lessons(found.hits.weight)
     assert lessons[lessons[:, -1] > 0, -3].sum() == pytest.approx(len(found.hits.launch))
 
 
@@ -99,6 +100,25 @@ def test_even_a_guide_that_has_it_backwards_leaves_p_unbiased(changes):
     assert bad.hits < 0.85 * good.hits
     assert_agree(flux, plain, good)
     assert_agree(flux, plain, bad)
+
+
+def test_the_control_variate_keeps_p_and_its_errors_at_every_time_and_saves_steps():
+    flux = flux_of(RARE.replace(shear_rate=0.1))
+    first = tally_of(flux, 4000, Guidance(learns=True))
+    guide = Guide.learned([first.lessons], first.hits, 1e4)
+    plain = tally_of(flux, 40_000, Guidance(guide), seed=1)
+    tallies = [tally_of(flux, 1500, Guidance(guide, is_control=True), seed) for seed in range(2, 62)]
+    total = sum(tallies[1:], tallies[0])
+    for time in (20, 40, -1):
+        found, expected = (flux.curve(tally) for tally in (total, plain))
+        error = math.sqrt(found.variance[time] + expected.variance[time])
+        assert found.p[time] == pytest.approx(expected.p[time], abs=SIGMAS * error)
+        p, variance = np.array([(curve.p[time], curve.variance[time]) for curve in map(flux.curve, tallies)]).T
+        assert stats.chi2.ppf(0.001, 59) < 59 * p.var(ddof=1) / variance.mean() < stats.chi2.ppf(0.999, 59)
+    assert total.steps * found.variance[-1] < 0.7 * plain.steps * expected.variance[-1]
+    # A guide that promises too much is corrected by the cells that are followed.
+    boastful = dataclasses.replace(guide, form=guide.form + torch.diag(torch.eye(11)[0] * 3))
+    assert_agree(flux, plain, tally_of(flux, 40_000, Guidance(boastful, is_control=True), seed=62))
 
 
 def test_the_guide_saves_steps_on_a_long_filament():

@@ -25,7 +25,7 @@ from torchsperm.numerics.vectors import even_frame, uniform
 from torchsperm.sampling.arena import Arena, Starts
 from torchsperm.sampling.eggs import egg_count, has_own_eggs, with_eggs
 from torchsperm.sampling.estimator import Chunk, ProbabilityByTime, Tally, steps_taken
-from torchsperm.sampling.flux_sums import Paths, summed
+from torchsperm.sampling.flux_sums import BY_BIRTH, Paths, controlled, summed
 from torchsperm.sampling.legs import UNGUIDED, Guidance, Swum
 from torchsperm.sampling.moving_sources import MovingSources
 from torchsperm.sampling.pasts import traced_back
@@ -148,8 +148,8 @@ class Flux:
         past = yield from traced_back(own.arena, back, repeats, generator)
 
         found = Paths.of(starts, hits).with_past(crossed, past, its_crossing)
-        tally = summed(own.arena, cells, drawn, found, swum.steps + steps_taken([past.traced]))
-        return dataclasses.replace(tally, lessons=swum.lessons())
+        tally = summed(own.arena, cells, drawn, found, swum.control, swum.steps + steps_taken([past.traced]))
+        return dataclasses.replace(tally, lessons=swum.lessons(found.weight))
 
     def _followed(self, starts: Starts, generator: torch.Generator) -> Generator[list[Launch], list[Arrival], Swum]:
         """Swim under one of the two roulettes. A guide knows better than the region's level which strays come back."""
@@ -164,15 +164,18 @@ class Flux:
 
     def hits_per_cell(self, tally: Tally) -> float:
         """The mean number of hits if cells that hit were replaced. It is close to P only while it is small."""
-        return float(tally.sums[0, -1]) / tally.cells
+        return float(controlled(tally.sums)[0][-1]) / tally.cells
 
     def probability(self, tally: Tally) -> float:
         return float(self.curve(tally).p[-1])
 
     def curve(self, tally: Tally) -> ProbabilityByTime:
         """Cells that have hit no longer re-enter. That is corrected to first order, which leaves an error below P²."""
-        p, by_birth = tally.sums[0] / tally.cells, tally.sums[2:] / tally.cells
-        variance, one_hit = tally.sums[1] / tally.cells**2, self.exposed / tally.cells
+        total, its_variance = controlled(tally.sums)
+        p = total / tally.cells
+        variance = its_variance / tally.cells**2
+        by_birth = tally.sums[BY_BIRTH] / tally.cells
+        one_hit = self.exposed / tally.cells
         # The correction of a short trace back is negative, and must not make P fall with time.
         rising = np.minimum.accumulate((p - p @ by_birth)[::-1])[::-1]
         return with_eggs(ProbabilityByTime(np.clip(rising, 0, 1), variance, one_hit), tally)

@@ -17,6 +17,11 @@ from torchsperm.sampling.pasts import Past
 # For each source, its starts and the number that was drawn before thinning.
 Drawn = Sequence[tuple[Starts, int]]
 
+# The rows of a tally's sums, each by reported time: the weight of hits, and its variance; the control variate, its
+# variance, and its covariance with that weight; and that weight again for each time of re-entry.
+WEIGHT, VARIANCE, CONTROL, CONTROL_VARIANCE, COVARIANCE = range(5)
+BY_BIRTH = slice(5, 5 + REPORTED_TIMES)
+
 
 class Paths(NamedTuple):
     """Paths that have hit, with the number of their launch, counted through all sources, and their egg.
@@ -46,9 +51,10 @@ class Paths(NamedTuple):
         return changed
 
 
-def summed(arena: Arena, cells: int, drawn: Drawn, found: Paths, steps: int) -> Tally:
-    """Rows of sums by reported time: the weight of hits, its variance, then that weight by time of re-entry."""
-    exposure, sums = arena.scenario.exposure_time, np.zeros((2 + REPORTED_TIMES, REPORTED_TIMES))
+def summed(arena: Arena, cells: int, drawn: Drawn, found: Paths, control: Tensor, steps: int) -> Tally:
+    """The tally of a chunk. `control` is the control variate of each launch, whose mean is known to be 0."""
+    exposure = arena.scenario.exposure_time
+    sums = np.zeros((BY_BIRTH.stop, REPORTED_TIMES))
     time = found.time.double().numpy()
     weight = found.weight.double().numpy()
     launch = found.launch.numpy()
@@ -56,16 +62,28 @@ def summed(arena: Arena, cells: int, drawn: Drawn, found: Paths, steps: int) -> 
     source = np.searchsorted(np.cumsum([len(starts.time) for starts, _ in drawn]), launch, side="right")
     for index, (_, count) in enumerate(drawn):
         total, squared = (accumulated(time, values * (source == index), exposure) for values in (weight, squares))
-        sums[0] += total
-        sums[1] += (squared - total**2 / count) * (count / (count - 1))
+        sums[WEIGHT] += total
+        sums[VARIANCE] += (squared - total**2 / count) * (count / (count - 1))
+    variates = control.double().numpy()
+    sums[CONTROL] = variates.sum()
+    sums[CONTROL_VARIANCE] = np.square(variates).sum()
+    sums[COVARIANCE] = accumulated(time, weight * variates[launch], exposure)
     born, dated = np.rint(found.birth.numpy() * (REPORTED_TIMES / exposure)).astype(int), weight * found.dated.numpy()
     is_later = (born > 0) & (dated > 0)
-    sums[2:] = accumulated_by(born[is_later] - 1, REPORTED_TIMES, time[is_later], dated[is_later], exposure)
+    sums[BY_BIRTH] = accumulated_by(born[is_later] - 1, REPORTED_TIMES, time[is_later], dated[is_later], exposure)
     tally = Tally(cells, len(np.unique(launch[weight > 0])), steps, sums)
     if found.egg is None:
         return tally
     hits = EggHits(time, weight, squares, found.egg.numpy())
     return dataclasses.replace(tally, by_egg=egg_sums(hits, arena.eggs, cells, exposure))
+
+
+def controlled(sums: Array) -> tuple[Array, Array]:
+    """The weight of hits by reported time, and its variance. The control variate is spread over time as the hits are."""
+    total = sums[WEIGHT, -1]
+    share = sums[WEIGHT] / total if total > 0 else np.arange(1, REPORTED_TIMES + 1) / REPORTED_TIMES
+    variance = sums[VARIANCE] + 2 * share * sums[COVARIANCE] + share**2 * sums[CONTROL_VARIANCE]
+    return sums[WEIGHT] + share * sums[CONTROL], variance
 
 
 def _square_increments(launch: np.ndarray, time: Array, weight: Array) -> Array:

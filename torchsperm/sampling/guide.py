@@ -27,6 +27,12 @@ _RIDGE = 1.0
 # A path costs the less the nearer the end of the exposure is, where the guide also errs most.
 _USUAL_LENGTH = 0.25  # of the exposure
 _LEAST_COST = 0.05  # of a usual path's; so much goes to drawing a cell and looking at it
+_DOUBT = 0.03  # even of the cells that the guide is sure of, about this share may miss
+_CHEAPER_LAUNCHES = 1.5  # a launch that scores the guide's guess costs little, so it pays to draw more and follow fewer
+# A guide that is good enough for a control is the less likely to be wrong the longer it has doubted a cell. Between
+# these ages in steps, its lowest rate falls to a quarter. Such cells would otherwise take most of the work.
+_YOUNG = 128
+_OLD = 2048
 _WINDOW = 2.0  # a cell is split above this many times its least weight, so that no copy falls below that
 _NEWTON_STEPS, _HALVINGS, _CLOSE_ENOUGH = 20, 12, 0.5
 _LOWEST_RATE = 0.003  # below it, the doubted cells cost less than drawing them
@@ -125,15 +131,19 @@ class Guide:
         standard = _standard(seen, self.centre, self.scale)
         return ((standard @ self.form) * standard).sum(1).sigmoid()
 
-    def window(self, seen: Tensor, time_left: Tensor) -> tuple[Tensor, Tensor]:
-        """The least and the most that a cell should count, with that share of the exposure left.
+    def window(self, chance: Tensor, time_left: Tensor, age: int, is_control: bool) -> tuple[Tensor, Tensor]:
+        """The least and the most that a cell should count, by its chance, the exposure's share left and its steps.
 
-        The variance for a given work is least at a weight of √(cost/chance). Copies of a cell that is sure to hit
-        would all do the same, so there the window opens.
+        The variance for a given work is least at a weight of √(cost/chance). If the chance `is_control`, only what
+        remains uncertain counts. Copies of a cell that is sure to hit would all do the same, so there the window opens.
         """
-        chance = self.chance(seen)
         cost = (time_left / _USUAL_LENGTH).clamp(_LEAST_COST, 1)
-        least = self.weight * cost.sqrt() / (chance / self.usual).sqrt().clamp(min=self.lowest_rate)
+        uncertain = chance
+        lowest = self.lowest_rate
+        if is_control:
+            uncertain = chance * (1 - chance + _DOUBT) / _CHEAPER_LAUNCHES
+            lowest *= math.sqrt(_YOUNG / min(max(age, _YOUNG), _OLD))
+        least = self.weight * cost.sqrt() / (uncertain / self.usual).sqrt().clamp(min=lowest)
         return least, _WINDOW * least * (cost * (1 - chance)).rsqrt()
 
 

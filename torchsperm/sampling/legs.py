@@ -2,6 +2,10 @@
 
 This is the weight window of particle transport. A cell that counts less than the guide asks for plays Russian roulette.
 With noise, one that counts much more is split into copies, which go their own ways. Both keep every mean.
+
+Without noise, the guide's guess is good enough to be a control variate. A launch then also scores the guess times the
+weight that each roulette takes from it or adds to it. That has a mean of zero, whatever the guess, and it cancels most
+of the roulette's own noise. So even cells that are likely to hit need seldom be followed.
 """
 
 import dataclasses
@@ -43,17 +47,18 @@ class _Look(NamedTuple):
 
 
 class Swum(NamedTuple):
-    """The `hits` are in the order of their legs."""
+    """The `hits` are in the order of their legs. `control` is the control variate of each launch."""
 
     hits: Hits
+    control: Tensor
     steps: int
     looks: list[_Look]
 
-    def lessons(self) -> Array | None:
-        """What the looks teach. A cell scores what its descendants' hits count, over what it counted itself."""
+    def lessons(self, scores: Tensor) -> Array | None:
+        """From what each hit finally counts. A cell scores the sum over its descendants, over its own weight."""
         if not self.looks:
             return None
-        own_hits = self.hits.weight.split([int(look.hit.sum()) for look in self.looks])
+        own_hits = scores.relu().split([int(look.hit.sum()) for look in self.looks])
         totals = [torch.zeros_like(look.weight) for look in self.looks]
         for total, look, own in zip(totals, self.looks, own_hits, strict=True):
             total[look.hit] = own
@@ -71,20 +76,36 @@ def _hits(launch: Launch, arrival: Arrival, origin: Tensor, weight: Tensor, reac
     return Hits(origin[chosen], weight[chosen], time[chosen], reach[chosen])
 
 
+def _windowed(weight: Tensor, least: Tensor, most: Tensor | None, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """The cells that go on, each as often as it has copies, and their weights."""
+    kept, raised = roulette(weight, least, generator)
+    if most is None:
+        return kept, raised[kept]
+    copies = (raised / most).ceil().clamp(1, _MOST_COPIES)
+    followed = kept.repeat_interleave(copies[kept].long())
+    return followed, (raised / copies)[followed]
+
+
 @dataclass(frozen=True)
 class Guidance:
-    """A `guide` sets the window. A chunk that `learns` adds the lessons for a better one to its tally."""
+    """A `guide` sets the window. A chunk that `learns` adds the lessons for a better one to its tally.
+
+    If the guide `is_control`, its guess is a control variate.
+    """
 
     guide: Guide | None = None
     learns: bool = False
+    is_control: bool = False
 
     def swim(
         self, scenario: Scenario, launch: Launch, weight: Tensor, generator: torch.Generator
     ) -> Generator[list[Launch], list[Arrival], Swum]:
         origin = torch.arange(len(weight))
+        control = torch.zeros_like(weight)
         if not (self.guide or self.learns) or not len(weight):
             (arrival,) = yield [launch]
-            return Swum(_hits(launch, arrival, origin, weight, arrival.progress.reach), steps_taken([arrival]), [])
+            hits = _hits(launch, arrival, origin, weight, arrival.progress.reach)
+            return Swum(hits, control, steps_taken([arrival]), [])
 
         parent = origin
         reach = torch.zeros_like(weight)
@@ -94,10 +115,21 @@ class Guidance:
         age = 0
         while len(parent):
             seen = features(scenario, launch.course, launch.cells)
-            followed, weight = self._window(scenario, launch, seen, weight[parent], generator)
-            parent = parent[followed]
+            weight = weight[parent]
+            if self.guide:
+                chance = self.guide.chance(seen)
+                time_left = 1 - launch.course.start_time / scenario.exposure_time
+                least, most = self.guide.window(chance, time_left, age, self.is_control)
+                # Without noise, copies would all take the same path.
+                followed, onward = _windowed(weight, least, most if scenario.is_noisy else None, generator)
+                if self.is_control:
+                    control.index_add_(0, origin[parent], chance * weight.index_add(0, followed, -onward))
+                launch = launch.select(followed)
+                parent = parent[followed]
+                seen = seen[followed]
+                weight = onward
             origin = origin[parent]
-            course, cells = launch.select(followed) if self.guide else launch
+            course, cells = launch
 
             length = max(_FIRST_LEG, age)
             if scenario.is_noisy:
@@ -108,7 +140,7 @@ class Guidance:
             reach = torch.maximum(reach[parent], arrival.progress.reach)
             found.append(_hits(leg, arrival, origin, weight, reach))
             if self.learns:
-                looks.append(_Look(parent, seen[followed], weight, status == Status.HIT))
+                looks.append(_Look(parent, seen, weight, status == Status.HIT))
             steps += steps_taken([arrival])
             age += length
 
@@ -116,21 +148,7 @@ class Guidance:
             time = course.start_time + length * course.dt
             rest = dataclasses.replace(course, start_time=time, step_limit=course.step_limit - length)
             launch = Launch(rest, arrival.cells).select(parent)
-        return Swum(Hits(*map(torch.cat, zip(*found, strict=True))), steps, looks)
-
-    def _window(
-        self, scenario: Scenario, launch: Launch, seen: Tensor, weight: Tensor, generator: torch.Generator
-    ) -> tuple[Tensor, Tensor]:
-        """The cells that go on, each as often as it has copies, and their weights."""
-        if self.guide is None:
-            return torch.arange(len(weight)), weight
-        least, most = self.guide.window(seen, 1 - launch.course.start_time / scenario.exposure_time)
-        kept, weight = roulette(weight, least, generator)
-        if not scenario.is_noisy:  # copies would all take the same path
-            return kept, weight[kept]
-        copies = (weight / most).ceil().clamp(1, _MOST_COPIES)
-        followed = kept.repeat_interleave(copies[kept].long())
-        return followed, (weight / copies)[followed]
+        return Swum(Hits(*map(torch.cat, zip(*found, strict=True))), control, steps, looks)
 
 
 UNGUIDED = Guidance()

@@ -24,7 +24,7 @@ from torchsperm.sampling.settings import Sampling
 
 _LARGEST_RARE_P = 0.02  # in the first round; twice that is still valid
 _FEWEST_HITS = 50  # an error estimated from fewer is itself too uncertain to stop on
-_ENOUGH_LESSONS, _MOST_TABLES = 2000, 32  # hits; and the chunks whose lessons are kept apart
+_ENOUGH_LESSONS, _MOST_TABLES = 1000, 32  # hits; and the chunks whose lessons are kept apart
 _LARGEST_GROWTH = 20
 _GROWTH_WHILE_LEARNING = 4  # once there are hits for a guide; each round then has a better one than the last
 _UNEVEN_WEIGHTS = 3  # a round aims at no more than this many times 1/rel_error² hits, or else doubles the run
@@ -34,11 +34,10 @@ _FEW_WINDOWS = 20
 _FIRST_SHARE = {"flux": 0.2, "renewal": 0.05, "direct": 0.05}
 _FIRST_SHARE_OF_CELLS = 1 / 32
 _FEWEST_PATHS, _FIRST_PATHS, _MOST_PATHS = 512, 1024, 2**16  # in a chunk
-# A chunk's other work should be small beside its steps. Precise runs accept more of it, to have chunks for a cluster.
-_LEAST_STEPS, _PRECISE, _ROUGH = 5e6, 0.01, 0.02  # for a run that is precise; the relative errors
+_LEAST_STEPS = 1e7  # in a chunk; Python's part of its work, which cores cannot share, is then a few per cent
 # The next round waits for the last chunk. So a chunk takes at most this share of what is left of its round, and the
 # last ones are smaller than the others by as much.
-_TAPER = 1 / 4
+_TAPER = 1 / 3
 _WORTH_LEARNING = 4e6  # steps that are still to come
 _OWN_EGGS = 4  # times as many paths, for a chunk that has to make its own tables
 _CHUNKS_TO_GROW = 64  # by a factor of e; a round that matters then has work for as many workers
@@ -157,8 +156,16 @@ class SamplingPlan:
         # With many, a large variance may come from one heavy path, whose share then falls much faster than others'.
         growth = min(max(_UNEVEN_WEIGHTS / (sampling.rel_error**2 * max(tally.hits, 1)), 2), _LARGEST_GROWTH)
         if isinstance(self.estimator, Flux) and self.estimator.guidance.learns:
-            growth = min(growth, max(_FEWEST_HITS / (self.taught + 1), _GROWTH_WHILE_LEARNING))
+            growth = min(growth, self._growth_while_learning())
         self.target = min(max(1.05 * shortfall * caution * cells, cells + 1), growth * cells, affordable)
+
+    def _growth_while_learning(self) -> float:
+        """Lessons are dear, so a round gathers no more of them than the next guide needs."""
+        if self.taught >= _ENOUGH_LESSONS:
+            return math.inf
+        for_a_first_guide = _FEWEST_HITS / (self.taught + 1)
+        for_the_last_guide = 1.2 * _ENOUGH_LESSONS / (self.taught + 1)  # a margin spares a further round
+        return min(max(for_a_first_guide, _GROWTH_WHILE_LEARNING), for_the_last_guide)
 
     def _adapt(self, tally: Tally) -> None:
         """Size the next chunks by the work of the last, and guide them by all lessons so far."""
@@ -166,9 +173,7 @@ class SamplingPlan:
         if self.finished or self.sampling.common_random_numbers:
             return
         steps_a_cell = max(last.steps, 1) / last.cells
-        rel_error = _PRECISE if self.sampling.cells else self.sampling.rel_error
-        steps = _LEAST_STEPS * min(max(rel_error, _PRECISE), _ROUGH) / _PRECISE
-        self.least_paths = max(steps * estimator.paths_per_cell / steps_a_cell, _FEWEST_PATHS * self.overhead)
+        self.least_paths = max(_LEAST_STEPS * estimator.paths_per_cell / steps_a_cell, _FEWEST_PATHS * self.overhead)
         if not isinstance(estimator, Flux):
             return
         if has_own_eggs(self.scenario):
@@ -181,8 +186,10 @@ class SamplingPlan:
             self.estimator = dataclasses.replace(estimator, guidance=Guidance(estimator.guidance.guide))
         else:
             guide = Guide.learned(self.lessons, self.taught, tally.hits * self.expected / tally.cells)
-            learns = self.taught < _ENOUGH_LESSONS or estimator.guidance.guide is None
-            self.estimator = dataclasses.replace(estimator, guidance=Guidance(guide, learns))
+            learns = self.taught < _ENOUGH_LESSONS or guide is None
+            # Its roulette would spoil the lessons. Noise and the eggs' scatter leave little for it to cancel.
+            is_control = not (learns or self.scenario.is_noisy or has_own_eggs(self.scenario))
+            self.estimator = dataclasses.replace(estimator, guidance=Guidance(guide, learns, is_control))
             self.adaptations.append((tally.cells, self.expected))
 
     def result(self, scenario: Scenario) -> Encounter:
