@@ -39,7 +39,7 @@ _PASTS = 4  # with noise, for a crossing that counts as much as a launch at the 
 _MOST_PASTS = 64
 _PILOT_DRAWS = 4096
 _MOST_DRAWS_PER_LAUNCH = 32
-_DRAWS_AT_ONCE = 2**18  # they take about 20 MB
+_DRAWS_AT_ONCE = 2**17  # they take about 10 MB
 _NUMBERS_A_DRAW = 6
 _SOURCES = ("started_inside", "reentered_inside", "crossed_surface")
 
