@@ -50,8 +50,9 @@ def test_an_error_of_a_thousandth_in_an_elementary_function(miscompile, monkeypa
     assert_rejected(launch)
 
 
-def test_a_fault_only_in_the_seldom_branch_for_hits(miscompile, monkeypatch):
-    launch = launch_of(chemotaxis=False)
+@pytest.mark.parametrize("cells", [range(32), [0], [1], [2]], ids=str)
+def test_a_fault_only_in_the_seldom_branch_for_hits(miscompile, monkeypatch, cells):
+    launch = launch_of(chemotaxis=False).select(torch.tensor(cells))
     write_guarded = emitting.Writer._write_guarded
     choices = []
 

@@ -91,6 +91,17 @@ def test_forward_on_the_gpu_gives_the_p_of_straight_swimmers(driver):
     assert max(launch.paths for launch in driver.launches) > 1000 and not choice.fallbacks()
 
 
+def test_rounds_fill_the_gpu_unless_the_step_runs_eagerly(driver):
+    def through_numpy(x, y, z, t, shear_rate):
+        return torch.from_numpy(y.numpy().copy()), 0, 0
+
+    brief = ts.preset("abalone", chemotaxis=False, corotation=False, exposure_time=0.3, egg_density="5e4/mL")
+    settings = {"rel_error": 0.3, "estimator": "direct", "execution": ts.Execution(device="cuda")}
+    ts.forward(brief, [0, 1], **settings)
+    assert max(launch.paths for launch in driver.launches) == 2 * 2**16
+    assert ts.forward(brief.replace(flow=through_numpy), [1], **settings).rows[0]["cells"] < 2**14
+
+
 def test_launches_are_bounded_and_have_threads_only_for_unfinished_paths(driver, monkeypatch):
     operations = program_of("steady")[0].operations()
     monkeypatch.setattr(cuda, "_OPERATIONS_A_THREAD", 7 * operations)
