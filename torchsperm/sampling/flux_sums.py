@@ -79,7 +79,7 @@ def summed(arena: Arena, cells: int, drawn: Drawn, found: Paths, control: Tensor
 
 
 def controlled(sums: Array) -> tuple[Array, Array]:
-    """The weight of hits by reported time, and its variance. The control variate is spread over time as the hits are."""
+    """The weight of hits by reported time, and its variance. The control variate is spread over time like the hits."""
     total = sums[WEIGHT, -1]
     share = sums[WEIGHT] / total if total > 0 else np.arange(1, REPORTED_TIMES + 1) / REPORTED_TIMES
     variance = sums[VARIANCE] + 2 * share * sums[COVARIANCE] + share**2 * sums[CONTROL_VARIANCE]
