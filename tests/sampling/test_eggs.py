@@ -1,6 +1,8 @@
+import gc
 import json
 import math
 import shutil
+import weakref
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +11,7 @@ import pytest
 from scipy import stats
 
 import torchsperm as ts
+from torchsperm.sampling import arena
 
 SIGMAS = 3.5
 STRAIN = np.diag([0.5, 0.5, -1.0])
@@ -28,6 +31,25 @@ def test_flux_agrees_with_direct_in_turbulence(changes):
         for name, error in (("flux", 0.02), ("direct", 0.035))
     )
     assert flux.p == pytest.approx(direct.p, abs=SIGMAS * math.hypot(flux.se, direct.se))
+
+
+def test_a_chunks_tables_are_freed_without_the_garbage_collector(monkeypatch):
+    scenario = ts.preset("arbacia", flow="turbulent", shear_rate=1, exposure_time=8)
+    run(scenario, cells=5000)  # compiling may keep the first tables for a while
+    tables, turbulent_puffs = [], arena.turbulent_puffs
+
+    def watched(*arguments):
+        puffs = turbulent_puffs(*arguments)
+        tables.append(weakref.ref(puffs.field.puffs.table.values))
+        return puffs
+
+    monkeypatch.setattr(arena, "turbulent_puffs", watched)
+    gc.disable()
+    try:
+        run(scenario, cells=5000)
+        assert len(tables) > 2 and not any(table() is not None for table in tables)
+    finally:
+        gc.enable()
 
 
 def two_kinds_of_egg(tracks):

@@ -52,20 +52,21 @@ class Flat(NamedTuple):
 def flattened(node: Any) -> Flat:
     """The layout and the numbers of nested dataclasses and tuples."""
     flat = Flat(None, [], [], [])
+    return flat._replace(layout=_layout_of(node, flat))
 
-    def layout_of(part: Any) -> Any:
-        if isinstance(part, Tensor):
-            flat.rows.append(part)
-            return Tensor
-        if type(part) is Lookup:
-            flat.tables.append(part.values)
-            flat.slots.append((len(flat.rows), part.size))
-            flat.rows.append(part.slot)
-            return Lookup, part.size
-        members = _members(part)
-        return part if members is None else (type(part), *[layout_of(member) for member in members])
 
-    return flat._replace(layout=layout_of(node))
+def _layout_of(node: Any, flat: Flat) -> Any:
+    """Its numbers are appended to `flat`. A closure that called itself would keep large tables alive in a cycle."""
+    if isinstance(node, Tensor):
+        flat.rows.append(node)
+        return Tensor
+    if type(node) is Lookup:
+        flat.tables.append(node.values)
+        flat.slots.append((len(flat.rows), node.size))
+        flat.rows.append(node.slot)
+        return Lookup, node.size
+    members = _members(node)
+    return node if members is None else (type(node), *[_layout_of(member, flat) for member in members])
 
 
 def has_user_code(layout: Any) -> bool:
