@@ -73,8 +73,9 @@ class SamplingPlan:
         self.lessons: list[Array] = []
         self.taught = 0  # the paths in the lessons that got to their goal
         self.adaptations: list[tuple[int, float]] = []  # what sets each apart, for the names of chunks
-        # With common random numbers, a roulette would take different paths from each condition.
-        pays = not sampling.common_random_numbers and self.cap > self.least_paths
+        # With common random numbers, a roulette would take different paths from each condition. In turbulence, weights
+        # are so uneven already that with a guide's on top, rough runs would report too small an error.
+        pays = not (sampling.common_random_numbers or has_own_eggs(self.scenario)) and self.cap > self.least_paths
         if isinstance(estimator, Flux) and pays:
             self.estimator = dataclasses.replace(estimator, guidance=Guidance(learns=True))
 
@@ -187,8 +188,8 @@ class SamplingPlan:
         else:
             guide = Guide.learned(self.lessons, self.taught, tally.hits * self.expected / tally.cells)
             learns = self.taught < _ENOUGH_LESSONS or guide is None
-            # Its roulette would spoil the lessons. Noise and the eggs' scatter leave little for it to cancel.
-            is_control = not (learns or self.scenario.is_noisy or has_own_eggs(self.scenario))
+            # Its roulette would spoil the lessons. Noise leaves little for it to cancel.
+            is_control = not (learns or self.scenario.is_noisy)
             self.estimator = dataclasses.replace(estimator, guidance=Guidance(guide, learns, is_control))
             self.adaptations.append((tally.cells, self.expected))
 
