@@ -1,4 +1,4 @@
-"""What more cores cannot shorten in the 1 % curve: `python benchmarks/serial_share.py`. It needs py-spy.
+"""What more cores cannot shorten in the 1 % curve: `python benchmarks/serial_share.py`.
 
 Two things bound a run on many cores. Only one thread at a time holds Python's lock, and each round of a condition waits
 for the round before. Both are measured on one core, and the larger one counts. Imports are left out.

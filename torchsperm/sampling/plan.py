@@ -74,7 +74,7 @@ class SamplingPlan:
         self.taught = 0  # the paths in the lessons that got to their goal
         self.adaptations: list[tuple[int, float]] = []  # what sets each apart, for the names of chunks
         # With common random numbers, a roulette would take different paths from each condition. In turbulence, weights
-        # are so uneven already that with a guide's on top, rough runs would report too small an error.
+        # are uneven already, and a guide's on top cost more time than it saves.
         pays = not (sampling.common_random_numbers or has_own_eggs(self.scenario)) and self.cap > self.least_paths
         if isinstance(estimator, Flux) and pays:
             self.estimator = dataclasses.replace(estimator, guidance=Guidance(learns=True))
