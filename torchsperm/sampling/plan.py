@@ -38,6 +38,7 @@ _LEAST_STEPS = 1e7  # in a chunk; Python's part of its work, which cores cannot 
 # The next round waits for the last chunk. So a chunk takes at most this share of what is left of its round, and the
 # last ones are smaller than the others by as much.
 _TAPER = 1 / 3
+_LAST_CHUNK = 2 / 3  # of a usual chunk; less is not divided, since each part costs Python as much as the whole
 _WORTH_LEARNING = 4e6  # steps that are still to come
 _OWN_EGGS = 4  # times as many paths, for a chunk that has to make its own tables
 _CHUNKS_TO_GROW = 64  # by a factor of e; a round that matters then has work for as many workers
@@ -104,8 +105,9 @@ class SamplingPlan:
             paths = min(max(self.least_paths, min(self.issued, whole) * per_cell / _CHUNKS_TO_GROW), _MOST_PATHS)
             if fits_the_round:
                 left = (self.target - self.issued) * per_cell
-                tapered = _TAPER * max(left, self.least_paths)
-                paths = min(paths, max(min(left, tapered), _FEWEST_PATHS * self.overhead))
+                is_last = left < _LAST_CHUNK * self.least_paths
+                tapered = left if is_last else _TAPER * max(left, self.least_paths)
+                paths = min(paths, max(tapered, _FEWEST_PATHS * self.overhead))
             if self.on_gpu:
                 paths = _MOST_PATHS
             size = int(min(math.ceil(paths / per_cell), self.cap - self.issued))
