@@ -43,8 +43,8 @@ def on(workers, scenarios, monkeypatch, **sampling):
 
 def test_a_precise_sweep_has_work_for_many_slots(monkeypatch):
     slots, curve = Slots(16), [RARE.replace(exposure_time=360, shear_rate=rate) for rate in (0, 0.1, 0.3)]
-    monkeypatch.setattr(plan, "_LEAST_STEPS", plan._LEAST_STEPS / 8)  # a model of a run with eight times the work
-    on(slots, curve, monkeypatch, rel_error=0.005)
+    monkeypatch.setattr(plan, "_LEAST_STEPS", plan._LEAST_STEPS / 16)  # a model of a run with 16 times the work
+    on(slots, curve, monkeypatch, rel_error=0.007)
     assert slots.work / (slots.count * slots.now) > 0.8
 
 
