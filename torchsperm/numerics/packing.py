@@ -56,7 +56,10 @@ def flattened(node: Any) -> Flat:
 
 
 def _layout_of(node: Any, flat: Flat) -> Any:
-    """Its numbers are appended to `flat`. A closure that called itself would keep large tables alive in a cycle."""
+    """The layout of `node`, whose numbers are appended to `flat`.
+
+    This is no closure of `flattened`, since one that called itself would keep large tables alive in a cycle.
+    """
     if isinstance(node, Tensor):
         flat.rows.append(node)
         return Tensor

@@ -38,7 +38,8 @@ _LEAST_STEPS = 1e7  # in a chunk; Python's part of its work, which cores cannot 
 # The next round waits for the last chunk. So a chunk takes at most this share of what is left of its round, and the
 # last ones are smaller than the others by as much.
 _TAPER = 1 / 3
-_LAST_CHUNK = 2 / 3  # of a usual chunk; less is not divided, since each part costs Python as much as the whole
+# A remainder below this share of a full chunk is not divided, since each part costs Python as much as the whole.
+_LAST_CHUNK = 2 / 3
 _WORTH_LEARNING = 4e6  # steps that are still to come
 _OWN_EGGS = 4  # times as many paths, for a chunk that has to make its own tables
 _CHUNKS_TO_GROW = 64  # by a factor of e; a round that matters then has work for as many workers
@@ -76,8 +77,8 @@ class SamplingPlan:
         self.adaptations: list[tuple[int, float]] = []  # what sets each apart, for the names of chunks
         # With common random numbers, a roulette would take different paths from each condition. In turbulence, weights
         # are uneven already, and a guide's on top cost more time than it saves.
-        pays = not (sampling.common_random_numbers or has_own_eggs(self.scenario)) and self.cap > self.least_paths
-        if isinstance(estimator, Flux) and pays:
+        suits_a_guide = not (sampling.common_random_numbers or has_own_eggs(self.scenario))
+        if isinstance(estimator, Flux) and suits_a_guide and self.cap > self.least_paths:
             self.estimator = dataclasses.replace(estimator, guidance=Guidance(learns=True))
 
     @property
@@ -190,7 +191,7 @@ class SamplingPlan:
         else:
             guide = Guide.learned(self.lessons, self.taught, tally.hits * self.expected / tally.cells)
             learns = self.taught < _ENOUGH_LESSONS or guide is None
-            # Its roulette would spoil the lessons. Noise leaves little for it to cancel.
+            # A control variate's roulette would spoil the lessons, and noise leaves little for it to cancel.
             is_control = not (learns or self.scenario.is_noisy)
             self.estimator = dataclasses.replace(estimator, guidance=Guidance(guide, learns, is_control))
             self.adaptations.append((tally.cells, self.expected))
